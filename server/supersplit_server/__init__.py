@@ -1,0 +1,1 @@
+"""The supersplit server."""

@@ -1,0 +1,1 @@
+"""The default method: presolve, scaling, seeking, lowering, and proofs of infeasibility."""

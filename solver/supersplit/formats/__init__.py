@@ -1,0 +1,1 @@
+"""Readers and writers: problem files, arrays, result folders and imports."""

@@ -1,0 +1,1 @@
+"""The projection onto V = {(x, y): Ax = y}, by preconditioned conjugate gradients."""

@@ -1,0 +1,67 @@
+"""Preconditioned conjugate gradients.
+
+SciPy's `cg` will not do: it trusts its running residual, and does not give B u, which saves the
+projection a product each time.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from supersplit.fields import Array, Values
+from supersplit.graph.system import System
+from supersplit.meter import spend
+from supersplit.methods.base import BreakdownError
+
+_TRUSTED_STEPS = 25  # beyond these the running residual may have drifted, and is recomputed
+_ROUNDING = 100
+
+
+def conjugate_gradients(
+    system: System, precondition: Callable[[Array], Array], right: Array, target: float
+) -> tuple[Array, Values]:
+    """u with |right - M u| <= target, or as near as rounding allows; and B u.
+
+    Raises BreakdownError if the iteration does not get there.
+    """
+    limit = min(1000 + 10 * system.size, 20_000)
+    u = np.zeros_like(right)
+    image: Values = 0.0
+    residual = right.copy()
+    length = float(np.linalg.norm(residual))
+    direction: Values = 0.0
+    fit, unverified = 1.0, 0
+    for _ in range(limit):
+        if length <= target:
+            if unverified <= _TRUSTED_STEPS:
+                return u, image
+            image = system.image(u)
+            residual = right - system.apply(u, image)
+            length = float(np.linalg.norm(residual))
+            if length <= target or length <= _attainable(system, u):
+                return u, image
+            direction, unverified = 0.0, 0
+        spend(cg_iterations=1)
+        search = precondition(residual)
+        previous, fit = fit, float(residual @ search)
+        search += fit / previous * direction
+        direction, search_image = search, system.image(search)
+        product = system.apply(search, search_image)
+        curvature = float(search @ product)
+        if not 0 < curvature < np.inf:
+            break
+        u += fit / curvature * search
+        search_image *= fit / curvature
+        search_image += image
+        image = search_image
+        residual -= fit / curvature * product
+        length = float(np.linalg.norm(residual))
+        unverified += 1
+    raise BreakdownError(
+        f"Conjugate gradients did not converge: the residual is {length:.2g} where {target:.2g} "
+        "is needed. Try another preconditioner or a smaller y_weight, and check the operator."
+    )
+
+
+def _attainable(system: System, u: Array) -> float:
+    return _ROUNDING * system.operator.precision * system.norm() * float(np.linalg.norm(u))

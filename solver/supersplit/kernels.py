@@ -1,0 +1,108 @@
+"""Compiled kernels and the threads that run them.
+
+Kernels are serial and release the GIL; a thread pool runs them on parts of the data. Numba's own
+`parallel=True` aborts when two threads call it, and its OpenMP layer is unsafe after a fork.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, cached_property, update_wrapper
+from typing import Any, TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_limit: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+class _Kernel:
+    """Imports numba at the first call, so that describing a problem does not."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        update_wrapper(self, function)
+
+    @cached_property
+    def _compiled(self) -> Any:
+        import numba
+
+        # Sums may be reordered, which vectorises them. Infinity and NaN keep their meaning.
+        flags: Any = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+        try:
+            return numba.njit(cache=True, **flags)(self._function)
+        except RuntimeError:  # nowhere to write the cache, as on many compute nodes
+            return numba.njit(**flags)(self._function)
+
+    @property
+    def _numba_type_(self) -> Any:
+        """Lets one kernel call another."""
+        return self._compiled._numba_type_
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._compiled(*arguments)
+
+
+def kernel(function: F) -> F:
+    """Compile a function on first use, and cache the result on disk. Arguments are positional."""
+    return cast(F, _Kernel(function))
+
+
+def cores() -> int:
+    """The cores that this process may use: its affinity, or SUPERSPLIT_THREADS if that is lower."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    available = len(affinity(0)) if affinity else os.cpu_count() or 1
+    wanted = os.environ.get("SUPERSPLIT_THREADS", "")
+    return min(available, max(1, int(wanted))) if wanted.isdecimal() else available
+
+
+def threads() -> int:
+    return _limit.get() or cores()
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (SciPy brings a BLAS of its own, which must be loaded first)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def limit_threads(count: int) -> Iterator[None]:
+    """Hold kernels called from this thread, and BLAS, to `count` threads."""
+    token = _limit.set(count)
+    try:
+        with _blas().limit(limits=count):
+            yield
+    finally:
+        _limit.reset(token)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process, as threads do not survive a fork."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="supersplit")
+
+
+def in_parallel(work: Callable[[int], object], parts: int) -> None:
+    """Call work(0), ..., work(parts - 1), shared among the allowed threads."""
+    helpers = min(threads(), parts) - 1 if parts > 1 else 0
+    remaining = iter(range(parts))
+    lock = threading.Lock()
+
+    def drain() -> None:
+        while True:
+            with lock:
+                part = next(remaining, None)
+            if part is None:
+                return
+            work(part)
+
+    pending = [_pool(os.getpid()).submit(drain) for _ in range(helpers)]
+    drain()
+    for future in pending:
+        if not future.cancel():
+            future.result()

@@ -1,0 +1,1 @@
+"""Basic (feasibility-seeking) algorithms, one to a file."""

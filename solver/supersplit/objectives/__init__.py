@@ -1,0 +1,1 @@
+"""Objectives: each gives a value and the partial derivatives that exist."""

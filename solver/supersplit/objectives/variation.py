@@ -1,0 +1,126 @@
+"""Total variation on a grid of any dimension, or on any subset of its cells."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from supersplit.fields import Array
+from supersplit.kernels import kernel
+from supersplit.objectives.base import OBJECTIVES, Objective
+from supersplit.terms import Region
+
+Neighbours = NDArray[Any]
+"""[i, axis] is the entry after entry i along that axis, or i itself where there is none."""
+
+_DUAL_SWEEPS = 6
+
+
+def _neighbours(region: Region) -> Neighbours:
+    grid = region.grid or (region.size,)
+    cells = region.cells if region.grid and region.cells is not None else None
+    own = np.arange(region.size)
+    order = own if cells is None else np.argsort(cells)
+    at = own if cells is None else cells
+    ordered = at[order]
+    axes = [axis for axis, length in enumerate(grid) if length > 1] or [0]
+    table = np.empty((region.size, len(axes)), np.uint32 if region.size < 2**32 else np.uint64)
+    for column, axis in enumerate(axes):
+        stride = math.prod(grid[axis + 1 :])
+        wanted = at + stride
+        found = np.minimum(wanted if cells is None else ordered.searchsorted(wanted), own[-1])
+        inside = (ordered[found] == wanted) & (at // stride % grid[axis] < grid[axis] - 1)
+        table[:, column] = np.where(inside, order[found], own)
+    return table
+
+
+@kernel
+def _length(z: Array, after: Neighbours, i: int) -> float:
+    squares = 0.0
+    for axis in range(after.shape[1]):
+        squares += (z[i] - z[after[i, axis]]) ** 2
+    return math.sqrt(squares)
+
+
+@kernel
+def _value(z: Array, after: Neighbours) -> float:
+    total = 0.0
+    for i in range(z.size):
+        total += _length(z, after, i)
+    return total
+
+
+@kernel
+def _gradient(z: Array, after: Neighbours) -> Array:
+    gradient = np.zeros(z.size)
+    kinked = np.zeros(z.size, np.bool_)
+    for i in range(z.size):
+        length = _length(z, after, i)
+        for axis in range(after.shape[1]):
+            j = after[i, axis]
+            if length > 0:
+                share = (z[i] - z[j]) / length
+                gradient[i] += share
+                gradient[j] -= share
+            elif j != i:
+                kinked[i] = kinked[j] = True
+    for i in range(z.size):
+        if kinked[i]:
+            gradient[i] = 0.0
+    return gradient
+
+
+@kernel
+def _prox(z: Array, after: Neighbours, step: float, dual: Array, sweeps: int) -> Array:
+    """Block coordinate ascent on the dual, which has one vector of the unit ball for each cell."""
+    axes = after.shape[1]
+    point = z.copy()
+    for i in range(z.size):
+        for axis in range(axes):
+            point[i] -= step * dual[i, axis]
+            point[after[i, axis]] += step * dual[i, axis]
+    rate = 1.5 / (step * (axes + 1))  # the differences of one cell have squared norm axes + 1
+    trial = np.empty(axes)
+    for _ in range(sweeps):
+        for i in range(z.size):
+            squares = 0.0
+            for axis in range(axes):
+                trial[axis] = dual[i, axis] + rate * (point[i] - point[after[i, axis]])
+                squares += trial[axis] ** 2
+            shrink = 1 / math.sqrt(squares) if squares > 1 else 1.0
+            for axis in range(axes):
+                change = step * (shrink * trial[axis] - dual[i, axis])
+                dual[i, axis] = shrink * trial[axis]
+                point[i] -= change
+                point[after[i, axis]] += change
+    return point
+
+
+@OBJECTIVES.register
+@dataclass(frozen=True, eq=False)
+class TotalVariation(Objective):
+    """The sum, over the cells, of the 2-norm of the forward differences along all axes.
+
+    A difference is 0 where the neighbour lies outside the block. The grid is the block's own, or
+    else that of its space; with neither, the entries form a line in the order listed.
+    """
+
+    kind = "tv"
+    _after: Neighbours = field(init=False, repr=False)
+
+    def bound(self, region: Region) -> Self:
+        term = super().bound(region)
+        object.__setattr__(term, "_after", _neighbours(region))
+        return term
+
+    def value(self, z: Array) -> float:
+        return _value(z, self._after)
+
+    def gradient(self, z: Array) -> Array:
+        return _gradient(z, self._after)
+
+    def prox(self, z: Array, step: float, memory: Array | None) -> tuple[Array, Array | None]:
+        dual = np.zeros(self._after.shape) if memory is None else memory
+        return _prox(z, self._after, step, dual, _DUAL_SWEEPS), dual

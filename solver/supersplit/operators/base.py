@@ -1,0 +1,137 @@
+"""What the solver asks of A."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from supersplit.errors import InputError
+from supersplit.fields import Array, Field, Files, IndexArray, Values
+from supersplit.meter import spend
+from supersplit.spec import Registry, Spec
+
+if TYPE_CHECKING:
+    from supersplit.operators.matrix import Matrix
+
+_PROBES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Operator(Spec, ABC):
+    """A real linear map. SciPy's `aslinearoperator` accepts it.
+
+    A subclass gives `shape`, `forward` and `adjoint`. The solver calls `matvec` and `rmatvec`,
+    which count the product; an operator made of others calls their `forward` and `adjoint`.
+    """
+
+    dtype: ClassVar[np.dtype[np.float64]] = np.dtype(np.float64)
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @abstractmethod
+    def forward(self, x: Array) -> Array:
+        """A x, as a new array. `x` is flat, contiguous and float64, and must not be changed."""
+
+    @abstractmethod
+    def adjoint(self, y: Array) -> Array:
+        """The transpose of A times y, on the same terms."""
+
+    @property
+    def precision(self) -> float:
+        """The relative rounding error of a product."""
+        return float(np.finfo(np.float64).eps)
+
+    def entries(self) -> "Matrix | None":
+        """The same map as a stored matrix, if it is one or is sparse enough to become one."""
+        return None
+
+    def matvec(self, x: Any) -> Array:
+        spend(products=1)
+        return self.forward(_operand(x, self.shape[1]))
+
+    def rmatvec(self, y: Any) -> Array:
+        spend(products=1)
+        return self.adjoint(_operand(y, self.shape[0]))
+
+    def __matmul__(self, x: Any) -> Array:
+        return self.matvec(x)
+
+    def rows(self, index: IndexArray) -> "Operator":
+        """The operator made of these rows, which are distinct."""
+        return _Rows(self, index)
+
+    def row_squares(self, weights: Values = 1.0) -> Array:
+        """For each row, the sum of weights[j] * A[i, j]**2. Estimated, if there are no entries."""
+        return _probe(self.matvec, np.sqrt(weights), self.shape[1])
+
+    def column_squares(self, weights: Values = 1.0) -> Array:
+        """For each column, the sum of weights[i] * A[i, j]**2, likewise."""
+        return _probe(self.rmatvec, np.sqrt(weights), self.shape[0])
+
+
+def _operand(vector: Any, size: int) -> Array:
+    flat = np.ascontiguousarray(vector, dtype=np.float64).reshape(-1)
+    if flat.size != size:
+        raise InputError(f"the operator takes {size} values, got {flat.size}")
+    return flat
+
+
+def _probe(product: Any, scale: Values, size: int) -> Array:
+    generator = np.random.default_rng(0)
+    total: Array = product(scale * generator.standard_normal(size)) ** 2
+    for _ in range(_PROBES - 1):
+        total += product(scale * generator.standard_normal(size)) ** 2
+    return total / _PROBES
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows(Operator):
+    whole: Operator
+    index: IndexArray
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        return self.index.size, self.whole.shape[1]
+
+    @property
+    def precision(self) -> float:
+        return self.whole.precision
+
+    def forward(self, x: Array) -> Array:
+        return self.whole.forward(x)[self.index]
+
+    def adjoint(self, y: Array) -> Array:
+        padded = np.zeros(self.whole.shape[0])
+        padded[self.index] = y
+        return self.whole.adjoint(padded)
+
+
+class _Operators(Registry[Operator]):
+    def load(self) -> None:
+        from importlib.metadata import entry_points
+
+        super().load()
+        for point in entry_points(group="supersplit.operators"):
+            self.add(point.name, point.load())
+
+
+OPERATORS = _Operators("operator kind", "supersplit.operators")
+
+
+class Operand(Field):
+    """An operator: any that `Problem` takes or, in a tree, a table with `file` or `kind`."""
+
+    def check(self, value: Any) -> Operator:
+        from supersplit.operators.foreign import as_operator
+
+        return as_operator(value)
+
+    def read(self, value: Any, files: Files | None) -> Any:
+        if isinstance(value, Mapping) and not (files and "file" in value):
+            return OPERATORS.build(value, files)
+        return files.matrix(value) if files and isinstance(value, str | Mapping) else value

@@ -1,0 +1,96 @@
+"""The user's own operators: SciPy's LinearOperator, PyLops, and anything shaped like them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from supersplit.errors import InputError
+from supersplit.fields import Array, Tree, expected, numeric
+from supersplit.operators.base import Operator
+from supersplit.operators.matrix import Matrix
+
+# Loose enough for an exact adjoint computed in float32; a wrong one misses by far more.
+_ADJOINT_TOLERANCE = 1e-4
+
+
+def as_operator(A: Any) -> Operator:
+    if isinstance(A, Operator):
+        return A
+    if sp.issparse(A) or isinstance(A, np.ndarray | list | tuple):
+        return Matrix(A)
+    if hasattr(A, "matvec") and hasattr(A, "shape"):
+        return Foreign(A)
+    raise expected("an array, a sparse matrix or a LinearOperator", A)
+
+
+def adjoint_mismatch(operator: Operator) -> float:
+    """The dot test: <Ax, y> against <x, A'y>, relative to the size that either usually has."""
+    m, n = operator.shape
+    generator = np.random.default_rng(0)
+    worst = 0.0
+    for _ in range(2):
+        x, y = generator.standard_normal(n), generator.standard_normal(m)
+        image, back = operator.forward(x), operator.adjoint(y)
+        if not (np.isfinite(image).all() and np.isfinite(back).all()):
+            raise InputError("its products hold NaN or infinite values")
+        usual = max(float(np.linalg.norm(image)), float(np.linalg.norm(back)))
+        worst = max(worst, abs(float(image @ y - x @ back)) / usual if usual else 0.0)
+    return worst
+
+
+@dataclass(frozen=True, eq=False)
+class Foreign(Operator):
+    """Wraps an object with `shape`, `matvec` and `rmatvec`, and tests its adjoint."""
+
+    wrapped: Any
+
+    def validate(self) -> None:
+        if len(self.wrapped.shape) != 2 or min(self.wrapped.shape) < 1:
+            raise InputError(f"expected a shape (rows, columns), got {self.wrapped.shape}")
+        if self._mismatch > _ADJOINT_TOLERANCE:
+            raise InputError(
+                "rmatvec is not the adjoint of matvec: <Ax, y> and <x, A'y> differ by "
+                f"{self._mismatch:.2g} of their size"
+            )
+
+    @cached_property
+    def _mismatch(self) -> float:
+        return adjoint_mismatch(self)
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        return int(self.wrapped.shape[0]), int(self.wrapped.shape[1])
+
+    @property
+    def precision(self) -> float:
+        return max(super().precision, self._mismatch)
+
+    def forward(self, x: Array) -> Array:
+        return self._apply("matvec", x, self.shape[0])
+
+    def adjoint(self, y: Array) -> Array:
+        if not hasattr(self.wrapped, "rmatvec"):
+            raise InputError("it has no adjoint: give it an rmatvec")
+        return self._apply("rmatvec", y, self.shape[1])
+
+    def _apply(self, name: str, vector: Array, size: int) -> Array:
+        # Both ends are copied: foreign code may write to its input, or reuse its output buffer.
+        try:
+            output = getattr(self.wrapped, name)(vector.copy())
+        except NotImplementedError:
+            raise InputError(f"it has no adjoint or no product: give it {name}") from None
+        except ValueError as error:
+            raise InputError(f"{name} failed on {vector.size} values: {error}") from error
+        result = np.array(numeric(output, f"numbers from {name}"), np.float64).reshape(-1)
+        if result.size != size:
+            raise InputError(f"{name} returned {result.size} values, but its shape says {size}")
+        return result
+
+    def to_tree(self) -> Tree:
+        raise InputError(
+            "an operator written in Python cannot be saved or sent to a server; use a matrix, a "
+            "named operator, or one registered in the entry-point group supersplit.operators"
+        )

@@ -1,0 +1,150 @@
+"""A stored matrix, dense or CSR, with threaded products."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from supersplit.errors import InputError
+from supersplit.fields import Array, Field, IndexArray, Values, numeric
+from supersplit.kernels import in_parallel
+from supersplit.meter import spend
+from supersplit.operators import products
+from supersplit.operators.base import OPERATORS, Operator
+
+_ENTRIES_PER_PART = 250_000  # less than this takes less time than waking a thread
+_MOST_PARTS = 32
+
+
+def _real(values: NDArray[Any]) -> NDArray[Any]:
+    keep = values.dtype in (np.float32, np.float64)
+    return np.ascontiguousarray(values, dtype=values.dtype if keep else np.float64)
+
+
+def _check_structure(matrix: Any) -> None:
+    """Refuse indices that compiled code, ours or SciPy's, would follow out of bounds."""
+    if matrix.format == "coo":
+        spans = list(zip(matrix.coords, matrix.shape, strict=True))
+    elif matrix.format in ("csr", "csc", "bsr"):
+        counts = np.floor_divide(matrix.shape, getattr(matrix, "blocksize", 1))
+        outer, inner = counts[::-1] if matrix.format == "csc" else counts
+        starts = matrix.indptr
+        if (
+            starts.shape != (outer + 1,)
+            or starts[0] != 0
+            or starts[-1] > min(len(matrix.indices), len(matrix.data))
+            or (starts[1:] < starts[:-1]).any()
+        ):
+            raise InputError("the index pointers of the sparse matrix are broken")
+        spans = [(matrix.indices[: starts[-1]], inner)]
+    else:
+        return
+    for indices, size in spans:
+        if indices.size and not (indices.min() >= 0 and indices.max() < size):
+            raise InputError(f"an index is out of range for the shape {matrix.shape}")
+
+
+class _Entries(Field):
+    """A C-ordered array or a canonical CSR array, sharing the given data wherever it can."""
+
+    def check(self, value: Any) -> Any:
+        matrix: Any = value if sp.issparse(value) else numeric(value, "a matrix")
+        if matrix.ndim != 2 or 0 in matrix.shape:
+            raise InputError(f"expected rows and columns, got shape {matrix.shape}")
+        if sp.issparse(matrix):
+            _check_structure(matrix)
+            given = matrix.tocsr()
+            values = _real(numeric(given.data[: given.nnz], "real entries"))
+            indices = np.ascontiguousarray(given.indices[: given.nnz])
+            matrix = sp.csr_array((values, indices, given.indptr), shape=given.shape)
+            if not matrix.has_canonical_format:
+                matrix = matrix.copy()
+                matrix.sum_duplicates()
+        else:
+            values = matrix = _real(matrix)
+        # The extremes carry any NaN or infinity, and take no array of A's size to find.
+        if values.size and not np.isfinite([values.min(), values.max()]).all():
+            stored = sp.coo_array(matrix)
+            at = np.isfinite(stored.data).argmin()
+            cause = "NaN" if np.isnan(stored.data[at]) else "infinite"
+            raise InputError(
+                f"the entry at row {stored.row[at]}, column {stored.col[at]} is {cause}"
+            )
+        return matrix
+
+
+@OPERATORS.register
+@dataclass(frozen=True, eq=False)
+class Matrix(Operator):
+    """A stored matrix. `matrix` is an ndarray or a SciPy CSR array, in float32 or float64."""
+
+    kind = "matrix"
+    matrix: Annotated[Any, _Entries()]
+
+    @classmethod
+    def unchecked(cls, matrix: Any) -> "Matrix":
+        """For entries that are in normal form already, such as rows of another Matrix."""
+        made = object.__new__(cls)
+        object.__setattr__(made, "matrix", matrix)
+        return made
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        return int(self.matrix.shape[0]), int(self.matrix.shape[1])
+
+    @property
+    def dense(self) -> bool:
+        return isinstance(self.matrix, np.ndarray)
+
+    @property
+    def size(self) -> int:
+        """The number of stored entries."""
+        return int(self.matrix.size)
+
+    @property
+    def arrays(self) -> tuple[NDArray[Any], ...]:
+        """What a kernel takes: (data,) if dense, else (data, columns, row starts), unsigned."""
+        if self.dense:
+            return (self.matrix,)
+        indices = (self.matrix.indices, self.matrix.indptr)
+        return (self.matrix.data, *(a.view(f"u{a.itemsize}") for a in indices))
+
+    @cached_property
+    def _cuts(self) -> list[int]:
+        """Row ranges of equal work. They depend on A alone, so sums do not depend on threads."""
+        m, n = self.shape
+        parts = min(max(1, self.size // max(_ENTRIES_PER_PART, 16 * n)), _MOST_PARTS)
+        shares = np.arange(1, parts) / parts
+        inner = shares * m if self.dense else self.matrix.indptr.searchsorted(shares * self.size)
+        return [0, *(int(cut) for cut in inner), m]
+
+    def entries(self) -> "Matrix":
+        return self
+
+    def forward(self, x: Array, square: bool = False) -> Array:
+        product: Any = products.dense_forward if self.dense else products.sparse_forward
+        out, cuts, arrays = np.empty(self.shape[0]), self._cuts, self.arrays
+        in_parallel(lambda p: product(*arrays, x, out, cuts[p], cuts[p + 1], square), len(cuts) - 1)
+        return out
+
+    def adjoint(self, y: Array, square: bool = False) -> Array:
+        product: Any = products.dense_adjoint if self.dense else products.sparse_adjoint
+        cuts, arrays = self._cuts, self.arrays
+        sums = np.zeros((len(cuts) - 1, self.shape[1]))
+        in_parallel(lambda p: product(*arrays, y, sums[p], cuts[p], cuts[p + 1], square), len(sums))
+        total: Array = sums[0] if len(sums) == 1 else sums.sum(axis=0)
+        return total
+
+    def rows(self, index: IndexArray) -> "Matrix":
+        return Matrix.unchecked(self.matrix[index])
+
+    def row_squares(self, weights: Values = 1.0) -> Array:
+        spend(products=1)
+        return self.forward(np.full(self.shape[1], weights, np.float64), square=True)
+
+    def column_squares(self, weights: Values = 1.0) -> Array:
+        spend(products=1)
+        return self.adjoint(np.full(self.shape[0], weights, np.float64), square=True)

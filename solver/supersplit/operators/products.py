@@ -1,0 +1,73 @@
+"""Kernels for stored matrices. Entries are float32 or float64; sums are always float64.
+
+Each works on the rows from `first` to `last`. Sparse ones take CSR arrays with unsigned indices,
+which spare numba its test for negative ones.
+"""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+from supersplit.fields import Array
+from supersplit.kernels import kernel
+
+Raw = NDArray[Any]
+
+
+@kernel
+def sparse_forward(
+    data: Raw, columns: Raw, starts: Raw, x: Array, out: Array, first: int, last: int, square: bool
+) -> None:
+    for i in range(first, last):
+        total = 0.0
+        if square:
+            for k in range(starts[i], starts[i + 1]):
+                total += x[columns[k]] * data[k] * data[k]
+        else:
+            for k in range(starts[i], starts[i + 1]):
+                total += x[columns[k]] * data[k]
+        out[i] = total
+
+
+@kernel
+def sparse_adjoint(
+    data: Raw, columns: Raw, starts: Raw, y: Array, out: Array, first: int, last: int, square: bool
+) -> None:
+    for i in range(first, last):
+        factor = y[i]
+        if factor == 0.0:  # a residual is zero on all but the violated rows
+            continue
+        if square:
+            for k in range(starts[i], starts[i + 1]):
+                out[columns[k]] += factor * data[k] * data[k]
+        else:
+            for k in range(starts[i], starts[i + 1]):
+                out[columns[k]] += factor * data[k]
+
+
+@kernel
+def dense_forward(data: Raw, x: Array, out: Array, first: int, last: int, square: bool) -> None:
+    for i in range(first, last):
+        row = data[i]
+        total = 0.0
+        if square:
+            for j in range(row.size):
+                total += x[j] * row[j] * row[j]
+        else:
+            for j in range(row.size):
+                total += x[j] * row[j]
+        out[i] = total
+
+
+@kernel
+def dense_adjoint(data: Raw, y: Array, out: Array, first: int, last: int, square: bool) -> None:
+    for i in range(first, last):
+        row, factor = data[i], y[i]
+        if factor == 0.0:
+            continue
+        if square:
+            for j in range(row.size):
+                out[j] += factor * row[j] * row[j]
+        else:
+            for j in range(row.size):
+                out[j] += factor * row[j]

@@ -1,0 +1,1 @@
+"""Constraint sets: each gives a projection and a distance."""

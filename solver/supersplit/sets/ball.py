@@ -1,0 +1,27 @@
+"""Euclidean balls."""
+
+from dataclasses import dataclass, field
+from typing import Annotated
+
+import numpy as np
+
+from supersplit.fields import Array, Number, Values, Vector
+from supersplit.sets.base import SETS, Set
+
+
+@SETS.register
+@dataclass(frozen=True, eq=False)
+class Ball(Set):
+    """{z: |z - center| <= radius}, in the 2-norm."""
+
+    kind = "ball"
+    center: Annotated[Values, Vector()] = 0.0
+    radius: Annotated[float, Number(least=0)] = field(kw_only=True)
+
+    def project(self, z: Array) -> Array:
+        offset = z - self.center
+        length = float(np.linalg.norm(offset))
+        return self.center + offset * (self.radius / length) if length > self.radius else z.copy()
+
+    def support(self, w: Array) -> tuple[Array, float]:
+        return w, float(np.sum(w * self.center) + self.radius * np.linalg.norm(w))

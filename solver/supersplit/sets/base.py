@@ -1,0 +1,71 @@
+"""What the solver asks of a set."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Self
+
+import numpy as np
+
+from supersplit.errors import InputError
+from supersplit.fields import Array, Flag, Function
+from supersplit.spec import Registry
+from supersplit.terms import Term
+
+
+@dataclass(frozen=True, eq=False)
+class Set(Term, ABC):
+    """A closed set. Its methods take the flat float64 entries that it is on, and change none."""
+
+    kind = "custom"
+
+    @abstractmethod
+    def project(self, z: Array) -> Array:
+        """A nearest point of the set, as a new array."""
+
+    @property
+    def is_convex(self) -> bool:
+        return True
+
+    def distance(self, z: Array) -> float:
+        return float(np.linalg.norm(z - self.project(z)))
+
+    def violation(self, z: Array) -> float:
+        """The worst single excess."""
+        return self.distance(z)
+
+    def support(self, w: Array) -> tuple[Array, float]:
+        """A vector v near w, and a finite upper bound of <v, z> over the set.
+
+        Certificates of infeasibility are built from these. v = 0 is always valid, and leaves the
+        set out of the proof.
+        """
+        return np.zeros_like(w), 0.0
+
+    def inset(self, margin: float) -> Self:
+        """The set to iterate on when points within `margin` of it will be accepted.
+
+        A set that is judged by counting, so that near is not enough, moves its threshold inward.
+        """
+        return self
+
+
+SETS: Registry[Set] = Registry("constraint kind", "supersplit.sets")
+
+
+@dataclass(frozen=True, eq=False)
+class CustomSet(Set):
+    """A set of the user's own, given by a function that returns the nearest point in it."""
+
+    projection: Annotated[Callable[[Array], Array], Function()]
+    convex: Annotated[bool, Flag()] = True
+
+    @property
+    def is_convex(self) -> bool:
+        return self.convex
+
+    def project(self, z: Array) -> Array:
+        nearest = np.array(self.projection(z.copy()), dtype=np.float64).reshape(-1)
+        if nearest.size != z.size or not np.isfinite(nearest).all():
+            raise InputError(f"{self.label}: the projection must return {z.size} finite values")
+        return nearest

@@ -1,0 +1,43 @@
+"""Bounds on each component."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from supersplit.errors import InputError
+from supersplit.fields import Array, Values, Vector
+from supersplit.sets.base import SETS, Set
+
+
+@SETS.register
+@dataclass(frozen=True, eq=False)
+class Box(Set):
+    """{z: lower <= z <= upper}. Each bound is a number or a vector, and may be infinite."""
+
+    kind = "box"
+    lower: Annotated[Values, Vector(infinite=True)] = -np.inf
+    upper: Annotated[Values, Vector(infinite=True)] = np.inf
+
+    def validate(self) -> None:
+        lower, upper = np.ravel(self.lower), np.ravel(self.upper)
+        if lower.size != upper.size and 1 not in (lower.size, upper.size):
+            raise InputError(f"lower has {lower.size} values, but upper has {upper.size}")
+        lower, upper = np.broadcast_arrays(lower, upper)
+        if (crossed := lower > upper).any():
+            at = crossed.argmax()
+            place = f" at index {at}" if lower.size > 1 else ""
+            raise InputError(f"lower ({lower[at]:g}) is above upper ({upper[at]:g}){place}")
+        if np.isposinf(lower).any() or np.isneginf(upper).any():
+            raise InputError("lower cannot be +infinity, nor upper -infinity")
+
+    def project(self, z: Array) -> Array:
+        return np.clip(z, self.lower, self.upper)
+
+    def violation(self, z: Array) -> float:
+        return max(0.0, float((self.lower - z).max()), float((z - self.upper).max()))
+
+    def support(self, w: Array) -> tuple[Array, float]:
+        bound = np.where(w > 0, self.upper, self.lower)
+        finite = np.isfinite(bound)
+        return np.where(finite, w, 0.0), float(w[finite] @ bound[finite])

@@ -1,0 +1,1 @@
+"""Step schedules, and the perturbation loop that wraps any basic algorithm."""

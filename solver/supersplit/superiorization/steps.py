@@ -1,0 +1,147 @@
+"""Schedules of perturbation sizes. Each keeps their sum finite."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, ClassVar
+
+from supersplit.fields import Integer, Number, Several
+from supersplit.spec import Registry, Spec
+from supersplit.state import State
+
+
+@dataclass
+class Cursor(State):
+    """Where a run is in its schedule. The next size tried is scale * kernel**(index + 1).
+
+    `index`, `age` and `restarts` are the paper's l, w and r. `memory` is the schedule's own.
+    """
+
+    scale: float
+    kernel: float
+    index: int = -1
+    age: int = 0
+    restarts: int = 0
+    finished: bool = False
+    memory: dict[str, float] = field(default_factory=dict)
+
+    def size(self, index: int) -> float:
+        return self.scale * self.kernel**index
+
+
+@dataclass(frozen=True)
+class Seen:
+    """The iterate that a step led to. `length` is the norm of the entries under objectives."""
+
+    proximity: float
+    feasible: bool
+    objective: float
+    length: float
+
+
+@dataclass(frozen=True, eq=False)
+class Steps(Spec):
+    """A schedule. The base class is the one that never perturbs."""
+
+    stops_itself: ClassVar[bool] = False
+    """Whether a run goes on past feasibility, until `Cursor.finished`."""
+
+    @property
+    def perturbations(self) -> int:
+        """The paper's N: perturbations before each step of the basic algorithm."""
+        return 0
+
+    def start(self) -> Cursor:
+        return Cursor(0.0, 0.5)
+
+    def advance(self, cursor: Cursor, seen: Seen) -> None:
+        """Update the cursor after an outer iteration."""
+
+
+STEPS: Registry[Steps] = Registry("kind of steps", "supersplit.superiorization")
+
+
+@STEPS.register
+@dataclass(frozen=True, eq=False)
+class NoSteps(Steps):
+    """The basic algorithm alone."""
+
+    kind = "none"
+
+
+@STEPS.register
+@dataclass(frozen=True, eq=False)
+class Geometric(Steps):
+    """The sizes scale * kernel**l, `count` of them in each iteration (Algorithm 2)."""
+
+    kind = "geometric"
+    kernel: Annotated[float, Number(above=0, below=1)] = 0.99
+    scale: Annotated[float, Number(above=0)] = 1.0
+    count: Annotated[int, Integer(least=1)] = 1
+
+    @property
+    def perturbations(self) -> int:
+        return self.count
+
+    def start(self) -> Cursor:
+        return Cursor(self.scale, self.kernel)
+
+
+@STEPS.register
+@dataclass(frozen=True, eq=False)
+class Restarted(Geometric):
+    """Geometric sizes that go back to l = r after the r-th window of iterations (Algorithm 3).
+
+    `window` is one length or a list of them, whose last is repeated.
+    """
+
+    kind = "restarted"
+    window: Annotated[tuple[int, ...], Several(Integer(least=1))] = (20,)
+
+    def advance(self, cursor: Cursor, seen: Seen) -> None:
+        cursor.age += 1
+        if cursor.age == self.window[min(cursor.restarts, len(self.window) - 1)]:
+            cursor.restarts += 1
+            cursor.index, cursor.age = cursor.restarts, 0
+
+
+@STEPS.register
+@dataclass(frozen=True, eq=False)
+class AutoSteps(Steps):
+    """Around an explicit method: geometric sizes, restarted whenever the run is feasible again.
+
+    The first round is unperturbed, and its point gives the scale. Each restart multiplies the
+    scale by 0.9, or by 0.5 if the round gained nothing, so the sizes are summable. The method
+    `auto` has a rule of its own.
+    """
+
+    kind = "auto"
+    stops_itself = True
+
+    _KERNEL: ClassVar[float] = 0.95
+    _SHORTEST_ROUND: ClassVar[int] = 40
+    _GAIN: ClassVar[float] = 1e-3
+    _PATIENCE: ClassVar[int] = 4
+
+    @property
+    def perturbations(self) -> int:
+        return 1
+
+    def start(self) -> Cursor:
+        return Cursor(0.0, self._KERNEL)
+
+    def advance(self, cursor: Cursor, seen: Seen) -> None:
+        cursor.age += 1
+        memory = cursor.memory
+        if not seen.feasible or (memory and cursor.age < self._SHORTEST_ROUND):
+            return
+        if not memory:
+            memory.update(first=seen.objective, best=seen.objective, idle=0)
+            cursor.scale = 0.1 * (seen.length or 1.0)
+        else:
+            size = max(abs(memory["best"]), 1e-2 * (memory["first"] - memory["best"]))
+            gained = memory["best"] - seen.objective > self._GAIN * size
+            memory["best"] = min(memory["best"], seen.objective)
+            memory["idle"] = 0 if gained else memory["idle"] + 1
+            cursor.scale *= 0.9 if gained else 0.5
+            cursor.finished = memory["idle"] >= self._PATIENCE
+        cursor.restarts += 1
+        cursor.index, cursor.age = -1, 0
