@@ -1,0 +1,66 @@
+"""The catalogue of examples."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from supersplit.errors import InputError, within
+from supersplit.fields import Integer
+from supersplit.problem import Problem
+from supersplit.spec import Catalogue
+
+
+@dataclass(frozen=True)
+class Size:
+    """What the size of an example counts, and the values that it can take."""
+
+    meaning: str
+    default: int
+    least: int
+    most: int
+
+
+@dataclass(frozen=True)
+class Example:
+    """`make` takes the size and a random generator, or nothing if the example has no `size`."""
+
+    summary: str
+    make: Callable[..., Problem]
+    size: Size | None = None
+
+
+EXAMPLES: Catalogue[Example] = Catalogue("example", "supersplit.gallery")
+
+
+def build(name: str, size: int | None = None, seed: int = 0) -> Problem:
+    """The example of this name. One size and seed always give the same problem.
+
+    Raises InputError if the name is unknown, or the example does not come in this size.
+    """
+    example = EXAMPLES[name]
+    with within("seed"):
+        generator = np.random.default_rng(Integer().check(seed))
+    if example.size is None:
+        if size is not None:
+            raise InputError(f"size: the example {name!r} comes in one size only")
+        return example.make()
+    allowed = Integer(example.size.least, example.size.most)
+    with within(f"size ({example.size.meaning})"):
+        size = example.size.default if size is None else allowed.check(size)
+    return example.make(size, generator)
+
+
+def write(name: str, folder: str | PathLike[str], size: int | None = None, seed: int = 0) -> Path:
+    """Write the example as problem.toml in `folder`, with its arrays; return that file's path."""
+    from supersplit.formats.problem_file import save
+
+    problem, example = build(name, size, seed), EXAMPLES[name]
+    comments = [f"{name}: {example.summary}"]
+    if example.size:
+        comments.append(
+            f"Size {size or example.size.default} ({example.size.meaning}), seed {seed}."
+        )
+    return save(problem, folder, comments="\n".join(comments))
