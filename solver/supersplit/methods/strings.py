@@ -1,0 +1,97 @@
+"""String-averaged projections. With one string they are sequential: Kaczmarz, AMS, ARM, ART3+."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from supersplit.fields import Array, IndexArray
+from supersplit.kernels import in_parallel
+from supersplit.meter import spend
+from supersplit.methods.base import METHODS, Method
+from supersplit.methods.primal import Displacement, Primal, PrimalState
+from supersplit.methods.rows import ARM, ART3, PROJECTION, bounded_rows, entries_for, layout, sweep
+from supersplit.model import Model
+from supersplit.options import Options
+
+_LANES = 8  # strings are summed in this many parts, so the sum does not depend on the threads
+
+
+class StringAveraged(Primal):
+    """x <- the mean, over the strings, of where projecting along each string leads from x.
+
+    `rule` says how far a violated row moves x. For `hard`, see `Primal.visit_sets`.
+    """
+
+    def __init__(
+        self, model: Model, options: Options, rule: int = PROJECTION, hard: bool = True
+    ) -> None:
+        super().__init__(model, options)
+        self.rule, self.hard = rule, hard
+        rows = bounded_rows(model.y)
+        if rows.size:
+            matrix = entries_for(options.method, model.operator)
+            squares = matrix.row_squares()
+            self.matrix, self.bounds = layout(matrix), (model.y.lower, model.y.upper, squares)
+            rows = rows[squares[rows] > 0]
+        self.strings = self.split(rows)
+
+    def advance(self, state: PrimalState) -> Array:
+        x = state.x
+        if self.strings:
+            spend(products=4 if self.options.order == "symmetric" else 2)
+            x = self._over_rows(state)
+        return self.visit_sets(x, partial(self._over_sets, state), self.hard)
+
+    def _sweep(self, rows: IndexArray, x: Array) -> IndexArray:
+        return sweep(self.matrix, self.bounds, rows, self.rule, self.relaxation, x)
+
+    def _over_rows(self, state: PrimalState) -> Array:
+        sums = np.zeros((min(len(self.strings), _LANES), state.x.size))
+
+        def run(lane: int) -> None:
+            for number in range(lane, len(self.strings), _LANES):
+                end = state.x.copy()
+                self._sweep(self.ordered(self.strings[number], state, number), end)
+                sums[lane] += end
+
+        in_parallel(run, len(sums))
+        mean: Array = sums.sum(axis=0) / len(self.strings)
+        return mean
+
+    def _over_sets(self, state: PrimalState, x: Array, sets: Sequence[Displacement]) -> Array:
+        strings = self.split(np.arange(len(sets)))
+        total = np.zeros_like(x)
+        for number, string in enumerate(strings):
+            end = x
+            for i in self.ordered(string, state, number):
+                end = end + self.relaxation * sets[i](end)
+            total += end
+        return total / len(strings)
+
+
+class Art3Plus(StringAveraged):
+    """ART3 on a list of rows. A row that is met leaves the list, which is refilled once empty.
+
+    Herman and Chen (2008). An iteration is one pass over the list.
+    """
+
+    def _over_rows(self, state: PrimalState) -> Array:
+        rows, x = state.pending, state.x.copy()
+        if rows is None or not rows.size:
+            rows = self.ordered(self.strings[0], state)
+        state.pending = self._sweep(rows, x)
+        return x
+
+
+_TUNING = {"relaxation": 1.0, "order": "cyclic"}
+_ALL_SETS_ALIKE = partial(StringAveraged, hard=False)
+
+METHODS.add("sequential", Method(_ALL_SETS_ALIKE, _TUNING))
+METHODS.add("string-averaged", Method(_ALL_SETS_ALIKE, _TUNING | {"groups": 4}))
+# Kaczmarz wrote for equations, and Agmon, Motzkin and Schoenberg for inequalities. Here the
+# bounds of each row say which it is.
+METHODS.add("kaczmarz", Method(StringAveraged, _TUNING | {"groups": 1}))
+METHODS.add("ams", Method(StringAveraged, _TUNING | {"groups": 1}))
+METHODS.add("arm", Method(partial(StringAveraged, rule=ARM), _TUNING | {"groups": 1}))
+METHODS.add("art3+", Method(partial(Art3Plus, rule=ART3), {"order": "cyclic"}))
