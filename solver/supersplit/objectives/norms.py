@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from supersplit.fields import Array
 from supersplit.objectives.base import OBJECTIVES, Objective
 
@@ -21,3 +23,20 @@ class SquaredNorm(Objective):
 
     def prox(self, z: Array, step: float, memory: Array | None) -> tuple[Array, Array | None]:
         return z / (1 + 2 * step), None
+
+
+@OBJECTIVES.register
+@dataclass(frozen=True, eq=False)
+class L1Norm(Objective):
+    """The sum of the sizes of the entries."""
+
+    kind = "l1"
+
+    def value(self, z: Array) -> float:
+        return float(np.abs(z).sum())
+
+    def gradient(self, z: Array) -> Array:
+        return np.sign(z)
+
+    def prox(self, z: Array, step: float, memory: Array | None) -> tuple[Array, Array | None]:
+        return z - np.clip(z, -step, step), None

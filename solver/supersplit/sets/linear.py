@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -31,18 +31,83 @@ class LinearSet(Set):
         return (multiple * normal, multiple * bound) if np.isfinite(bound) else super().support(w)
 
 
+def check_interval(lower: float | None, upper: float | None) -> None:
+    if lower is None and upper is None:
+        raise InputError("give lower, upper or both")
+    if lower is not None and upper is not None and lower > upper:
+        raise InputError(f"lower ({lower:g}) is above upper ({upper:g})")
+
+
+def interval(lower: float | None, upper: float | None) -> tuple[float, float]:
+    return -np.inf if lower is None else lower, np.inf if upper is None else upper
+
+
+class _Normal(Vector):
+    def check(self, value: Any) -> Values:
+        normal = super().check(value)
+        if not np.any(normal):
+            raise InputError("is zero")
+        return normal
+
+
 @SETS.register
 @dataclass(frozen=True, eq=False)
 class HalfSpace(LinearSet):
     """{z: <normal, z> <= offset}."""
 
     kind = "halfspace"
-    normal: Annotated[Values, Vector()]
+    normal: Annotated[Values, _Normal()]
     offset: Annotated[float, Number()]
-
-    def validate(self) -> None:
-        if not np.any(self.normal):
-            raise InputError("normal: is zero")
 
     def form(self, size: int) -> tuple[Array, float, float]:
         return np.broadcast_to(self.normal, size), -np.inf, self.offset
+
+
+@SETS.register
+@dataclass(frozen=True, eq=False)
+class Hyperplane(LinearSet):
+    """{z: <normal, z> = offset}."""
+
+    kind = "hyperplane"
+    normal: Annotated[Values, _Normal()]
+    offset: Annotated[float, Number()]
+
+    def form(self, size: int) -> tuple[Array, float, float]:
+        return np.broadcast_to(self.normal, size), self.offset, self.offset
+
+
+@SETS.register
+@dataclass(frozen=True, eq=False)
+class Slab(LinearSet):
+    """{z: lower <= <normal, z> <= upper}. Either bound may be left out."""
+
+    kind = "slab"
+    normal: Annotated[Values, _Normal()]
+    lower: Annotated[float | None, Number()] = None
+    upper: Annotated[float | None, Number()] = None
+
+    def validate(self) -> None:
+        check_interval(self.lower, self.upper)
+
+    def form(self, size: int) -> tuple[Array, float, float]:
+        return np.broadcast_to(self.normal, size), *interval(self.lower, self.upper)
+
+
+@SETS.register
+@dataclass(frozen=True, eq=False)
+class MeanBound(LinearSet):
+    """{z: lower <= the mean of z <= upper}, such as a mean dose. Either bound may be left out."""
+
+    kind = "mean"
+    lower: Annotated[float | None, Number()] = None
+    upper: Annotated[float | None, Number()] = None
+
+    def validate(self) -> None:
+        check_interval(self.lower, self.upper)
+
+    def form(self, size: int) -> tuple[Array, float, float]:
+        return np.full(size, 1 / size), *interval(self.lower, self.upper)
+
+    def violation(self, z: Array) -> float:
+        """By how much the mean misses its bound."""
+        return abs(float(np.mean(self.project(z) - z)))

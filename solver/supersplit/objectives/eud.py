@@ -1,0 +1,48 @@
+"""The generalized equivalent uniform dose as an objective."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from supersplit.fields import Array
+from supersplit.objectives.base import OBJECTIVES, Objective
+from supersplit.sets.power_mean import Exponent, conjugate, derivatives, nearest, power_mean
+
+
+@OBJECTIVES.register
+@dataclass(frozen=True, eq=False)
+class EUD(Objective):
+    """mean(z^exponent)^(1/exponent), for doses z >= 0. Exponent 1 is the mean.
+
+    An organ's (exponent from 1 up) is convex, and is lowered. A target's (exponent below 1) is
+    concave, and is raised; it is reported as it is.
+    """
+
+    kind = "eud"
+    exponent: Annotated[float, Exponent()]
+
+    @property
+    def factor(self) -> float:
+        return self.weight if self.exponent >= 1 else -self.weight
+
+    @property
+    def is_linear(self) -> bool:
+        return self.exponent == 1
+
+    def value(self, z: Array) -> float:
+        return float(z.mean()) if self.is_linear else power_mean(z, self.exponent)
+
+    def gradient(self, z: Array) -> Array:
+        return np.full(z.size, 1 / z.size) if self.is_linear else derivatives(z, self.exponent)
+
+    def prox(self, z: Array, step: float, memory: Array | None) -> tuple[Array, Array | None]:
+        """By Moreau's identity, from a level set of the conjugate power mean.
+
+        `step` has the sign of `factor`. A raised EUD keeps the point at or above 0.
+        """
+        if self.is_linear or not step:
+            return z - step / z.size, None
+        sign = 1 if self.exponent > 1 else -1
+        dual = nearest(sign * z, conjugate(self.exponent), abs(step) / z.size)
+        return z - sign * np.maximum(dual, 0), None

@@ -1,0 +1,63 @@
+"""Bounds on the generalized equivalent uniform dose."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from supersplit.errors import InputError
+from supersplit.fields import Array, Number
+from supersplit.sets.base import SETS, Set
+from supersplit.sets.linear import MeanBound, check_interval, interval
+from supersplit.sets.power_mean import Exponent, conjugate, nearest, power_mean
+
+
+@SETS.register
+@dataclass(frozen=True, eq=False)
+class EUDBound(Set):
+    """A bound on mean(z^exponent)^(1/exponent), Niemierko's generalized EUD.
+
+    An organ takes an exponent above 1 and `upper`; a target takes one below 1 and `lower`, and
+    then no entry may be negative. These are the convex cases. Exponent 1 is the mean.
+    """
+
+    kind = "eud"
+    exponent: Annotated[float, Exponent()]
+    lower: Annotated[float | None, Number(above=0)] = None
+    upper: Annotated[float | None, Number(above=0)] = None
+
+    def validate(self) -> None:
+        check_interval(self.lower, self.upper)
+        if self.lower is not None and self.exponent > 1:
+            raise InputError("lower: needs an exponent of at most 1, as for a target (say -10)")
+        if self.upper is not None and self.exponent < 1:
+            raise InputError("upper: needs an exponent of at least 1, as for an organ (say 8)")
+
+    @property
+    def _mean(self) -> MeanBound:
+        return MeanBound(self.lower, self.upper, on=self.on)
+
+    @property
+    def _level(self) -> float:
+        return self.lower or self.upper or 0.0
+
+    def project(self, z: Array) -> Array:
+        if self.exponent == 1:
+            return self._mean.project(z)
+        return nearest(z, self.exponent, self._level)
+
+    def violation(self, z: Array) -> float:
+        """By how much the EUD misses its bound."""
+        if self.exponent == 1:
+            return self._mean.violation(z)
+        low, high = interval(self.lower, self.upper)
+        value = power_mean(z, self.exponent)
+        return max(0.0, low - value, value - high)
+
+    def support(self, w: Array) -> tuple[Array, float]:
+        if self.exponent == 1:
+            return self._mean.support(w)
+        sign = 1 if self.exponent > 1 else -1
+        sizes = np.maximum(sign * w, 0)
+        bound = self._level * w.size * power_mean(sizes, conjugate(self.exponent))
+        return sign * sizes, sign * bound

@@ -1,0 +1,137 @@
+"""The set on which a function stays at or below a level, reached by subgradient projections."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Self
+
+import numpy as np
+
+from supersplit.errors import InputError, unknown, within
+from supersplit.fields import Array, Field, Files, Flag, Function, Number, Tree, expected
+from supersplit.objectives.base import OBJECTIVES, CustomObjective, Objective
+from supersplit.sets.base import SETS, Set
+from supersplit.spec import parameters
+from supersplit.terms import Region
+
+_OUTER_KEYS = ("on", "name", "weight")
+_SAME_ENTRIES = "the entries of the set"
+_SEARCHES = 12
+_OUT_OF_REACH = 1e30
+"""The distance where no point of the set was found. It may be empty."""
+
+
+class _Bounded(Field):
+    """An objective, its kind, its table with no `on`, or a Python function."""
+
+    def check(self, value: Any) -> Any:
+        value = self.read(value, None)
+        if not (isinstance(value, Objective) or callable(value)):
+            raise expected("an objective, its kind or its table, or a function", value)
+        return value
+
+    def read(self, value: Any, files: Files | None) -> Any:
+        tree = {"kind": value} if isinstance(value, str) else value
+        if not isinstance(tree, Mapping):
+            return value
+        for key in tree.keys() & _OUTER_KEYS:
+            known = parameters(OBJECTIVES[tree.get("kind")]).keys() - _OUTER_KEYS
+            raise unknown("key", key, ["kind", *known])
+        return OBJECTIVES.build({**tree, "on": _SAME_ENTRIES}, files)
+
+
+@SETS.register
+@dataclass(frozen=True, eq=False)
+class Sublevel(Set):
+    """{z: function(z) <= level}.
+
+    `function` is an objective (as an object, a kind such as "tv", or a table), on the same
+    entries as the set; its weight plays no part. Or it is a Python function, with its
+    `derivative` or a subgradient; say `convex=False` if it is not convex.
+    """
+
+    kind = "sublevel"
+    function: Annotated[Any, _Bounded()]
+    level: Annotated[float, Number()]
+    derivative: Annotated[Callable[[Array], Array] | None, Function()] = field(
+        default=None, kw_only=True
+    )
+    convex: Annotated[bool, Flag()] = field(default=True, kw_only=True)
+    _f: Objective = field(init=False, repr=False)
+
+    def validate(self) -> None:
+        if isinstance(self.function, Objective):
+            if self.derivative is not None:
+                raise InputError("derivative: an objective brings its own")
+            f = self.function
+        elif self.derivative is None:
+            raise InputError("derivative: a Python function needs one")
+        else:
+            f = CustomObjective(self.function, self.derivative, on=self.on, name=self.label)
+        if f.target not in (self.target, _SAME_ENTRIES):
+            raise InputError(f"function: is on {f.target!r}, but the set is on {self.target!r}")
+        if f.factor < 0:
+            raise InputError(f"function: this {f.kind!r} is raised, so has no level to stay below")
+        object.__setattr__(self, "_f", f)
+
+    def bound(self, region: Region) -> Self:
+        term = super().bound(region)
+        with within("function"):
+            object.__setattr__(term, "_f", self._f.bound(region))
+        return term
+
+    def to_tree(self) -> Tree:
+        inner: Any = self._f.value
+        if OBJECTIVES.entries().get(self._f.kind) is type(self._f):
+            inner = {k: v for k, v in self._f.to_tree().items() if k not in _OUTER_KEYS}
+        return super().to_tree() | {"function": inner}
+
+    @property
+    def is_convex(self) -> bool:
+        return self.convex and self._f.is_convex
+
+    def _subgradient(self, z: Array) -> Array:
+        """The gradient a hair away. The zeros that it holds at a kink could cut into the set."""
+        hair = 1e-13 * (np.abs(z).max() or 1.0) * np.random.default_rng(0).random(z.size)
+        return self._f.gradient(z + hair)
+
+    def project(self, z: Array) -> Array:
+        """Not the nearest point of the set, but that of a half-space which holds the set."""
+        if (excess := self.violation(z)) == 0:
+            return z.copy()
+        slope = self._subgradient(z)
+        squares = float(slope @ slope)
+        return z - excess / squares * slope if squares else z.copy()
+
+    def violation(self, z: Array) -> float:
+        """By how much the function exceeds the level."""
+        return max(self._f.value(z) - self.level, 0.0)
+
+    def distance(self, z: Array) -> float:
+        """The distance to some point of the set: never too small, and tight near the set.
+
+        The length of the subgradient step would not do, as it is never too large.
+        """
+        excess = self.violation(z)
+        if excess == 0 or not math.isfinite(excess):
+            return excess
+        if (inside := self._point_inside(z, excess)) is None:
+            return _OUT_OF_REACH
+        # A convex function lies below its chord, so it has reached the level where the chord has.
+        share = excess / (self.level + excess - self._f.value(inside))
+        if not self.is_convex and self.violation(z + share * (inside - z)) > 0:
+            share = 1.0
+        return share * float(np.linalg.norm(inside - z))
+
+    def _point_inside(self, z: Array, excess: float) -> Array | None:
+        """Follow the proximal points of z, on which the projection lies, in ever longer strides."""
+        slope, memory = self._subgradient(z), None
+        step = excess / (float(slope @ slope) or 1.0)
+        for search in range(1, _SEARCHES + 1):
+            step *= 2**search
+            point, memory = self._f.prox(z, step, memory)
+            if self._f.value(point) <= self.level:
+                return point
+        origin = np.zeros_like(z)
+        known = not isinstance(self._f, CustomObjective)  # a user's may not be defined there
+        return origin if known and self._f.value(origin) <= self.level else None
