@@ -1,0 +1,57 @@
+"""The client's exceptions. Bad input raises `supersplit.InputError`, as in a local solve."""
+
+import grpc
+
+from supersplit.errors import InputError
+from supersplit_proto.contract import ERROR_DOMAIN, Reason
+
+UNREACHABLE = "UNREACHABLE"
+_BROKEN_LINK = (
+    grpc.StatusCode.UNAVAILABLE,
+    grpc.StatusCode.DEADLINE_EXCEEDED,
+    grpc.StatusCode.CANCELLED,
+)
+
+
+class ServiceError(Exception):
+    """The server cannot be reached, or refuses.
+
+    Attributes:
+        reason: a stable name, such as "JOB_NOT_FOUND", "QUEUE_FULL" or "UNREACHABLE".
+    """
+
+    def __init__(self, message: str, reason: str = Reason.INTERNAL) -> None:
+        super().__init__(message)
+        self.reason = str(reason)
+
+    @property
+    def transient(self) -> bool:
+        """Whether the server gave no verdict, so that the same call may succeed later."""
+        return self.reason in (UNREACHABLE, Reason.SHUTTING_DOWN)
+
+
+class JobError(ServiceError):
+    """A job ended with no result: it failed, or was cancelled before it had a point."""
+
+
+def translated(error: grpc.RpcError, address: str) -> InputError | ServiceError:
+    message, reason = error.details() or "", _stated_reason(error)
+    if error.code() == grpc.StatusCode.INVALID_ARGUMENT:
+        return InputError(message)
+    if reason:
+        return ServiceError(message, reason)
+    if error.code() in _BROKEN_LINK:
+        cause = message.rpartition("last error: ")[2]
+        return ServiceError(f"cannot reach a supersplit server at {address}: {cause}", UNREACHABLE)
+    return ServiceError(f"{address} answered {error.code().name}: {message}", error.code().name)
+
+
+def _stated_reason(error: grpc.RpcError) -> str | None:
+    from google.rpc import error_details_pb2
+    from grpc_status import rpc_status
+
+    status, info = rpc_status.from_call(error), error_details_pb2.ErrorInfo()
+    for detail in status.details if status else ():
+        if detail.Unpack(info) and info.domain == ERROR_DOMAIN:
+            return str(info.reason)
+    return None

@@ -1,0 +1,97 @@
+"""What a server says of a job."""
+
+from dataclasses import asdict, dataclass, field
+from datetime import UTC, datetime
+from typing import Any
+
+from supersplit.errors import unknown
+from supersplit_proto.v1 import solver_pb2 as pb
+
+_PREFIX = "JOB_STATE_"
+_CODES = {name.removeprefix(_PREFIX).lower(): code for name, code in pb.JobState.items() if code}
+_NAMES = {code: name for name, code in _CODES.items()}
+STATES = tuple(_CODES)
+
+
+def state_code(name: str) -> Any:
+    if name not in _CODES:
+        raise unknown("state", name, STATES)
+    return _CODES[name]
+
+
+@dataclass(frozen=True, kw_only=True)
+class JobStatus:
+    """A job at one moment.
+
+    Attributes:
+        state: `queued`, `running`, `done`, `failed` or `cancelled`.
+        start: the start that the running figures belong to.
+        iteration, seconds, proximity, objectives: the running figures or, once there is a result,
+            the result's. None or empty until there are any.
+        status, reason: the result's, if there is one.
+        error, error_reason: why the job failed, for people and as a stable name.
+    """
+
+    id: str
+    state: str
+    request_id: str
+    labels: dict[str, str]
+    created: datetime | None
+    started: datetime | None
+    finished: datetime | None
+    starts: int
+    starts_finished: int
+    start: int | None = None
+    iteration: int | None = None
+    seconds: float | None = None
+    proximity: float | None = None
+    objectives: dict[str, float] = field(default_factory=dict)
+    status: str | None = None
+    reason: str | None = None
+    max_violation: float | None = None
+    cg_iterations: int | None = None
+    products: int | None = None
+    error: str | None = None
+    error_reason: str | None = None
+
+    @property
+    def final(self) -> bool:
+        """Whether the state will change no more."""
+        return self.state not in ("queued", "running")
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as plain data, with times in ISO 8601."""
+        return {k: v.isoformat() if isinstance(v, datetime) else v for k, v in asdict(self).items()}
+
+
+def decode_status(job: pb.Job) -> JobStatus:
+    def moment(name: Any) -> datetime | None:
+        return getattr(job, name).ToDatetime(UTC) if job.HasField(name) else None
+
+    figures: dict[str, Any] = {}
+    for part in ("progress", "summary"):
+        if job.HasField(part):
+            message = getattr(job, part)
+            figures = {name: getattr(message, name, None) for name in _FIGURES}
+            figures["objectives"] = {figure.name: figure.value for figure in message.objectives}
+    if job.HasField("summary"):
+        figures["iteration"] = job.summary.iterations
+    return JobStatus(
+        id=job.id,
+        state=_NAMES.get(job.state, "unknown"),
+        request_id=job.request_id,
+        labels=dict(sorted(job.labels.items())),
+        created=moment("create_time"),
+        started=moment("start_time"),
+        finished=moment("finish_time"),
+        starts=job.starts,
+        starts_finished=job.starts_finished,
+        error=job.failure.message or None,
+        error_reason=job.failure.reason or None,
+        **figures,
+    )
+
+
+_FIGURES = {*pb.Progress.DESCRIPTOR.fields_by_name, *pb.Run.DESCRIPTOR.fields_by_name} & {
+    *JobStatus.__dataclass_fields__
+}

@@ -1,0 +1,124 @@
+"""Large arrays on their way to and from a server, in chunks, resumed after a break."""
+
+import hashlib
+import time
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+
+import numpy as np
+import xxhash
+
+from supersplit.result import Result
+from supersplit_client.connection import CALL_SECONDS, Backoff, Connection
+from supersplit_proto.arrays import Bytes
+from supersplit_proto.codec import decode_result
+from supersplit_proto.contract import CHUNK_BYTES, MOST_DIGESTS
+from supersplit_proto.v1 import solver_pb2 as pb
+
+_SLOWEST_BYTES_PER_SECOND = 1e6  # sets deadlines; a slower transfer goes on in another call
+_REMEMBERED_DIGESTS = 4096
+_digests: dict[bytes, str] = {}
+
+
+def digest(data: Bytes) -> str:
+    """The SHA-256, which takes longer than some solves, so is remembered by a far quicker hash.
+
+    To remember it by the array's identity would miss a change made in place.
+    """
+    key = xxhash.xxh3_128_digest(data.data)
+    if (known := _digests.get(key)) is None:
+        if len(_digests) >= _REMEMBERED_DIGESTS:
+            _digests.clear()
+        known = _digests[key] = hashlib.sha256(data.data).hexdigest()
+    return known
+
+
+def _seconds_for(size: int) -> float:
+    return CALL_SECONDS + size / _SLOWEST_BYTES_PER_SECOND
+
+
+def upload_missing(
+    connection: Connection,
+    arrays: Mapping[str, Bytes],
+    progress: Callable[[int, int], object] | None = None,
+) -> None:
+    """Send what the server lacks of `arrays`, which are keyed by digest."""
+    digests, missing = list(arrays), []
+    for first in range(0, len(digests), MOST_DIGESTS):
+        request = pb.FindUploadsRequest(digests=digests[first : first + MOST_DIGESTS])
+        found = connection.call("FindUploads", request).uploads
+        missing += [state.digest for state in found if not state.complete]
+    total, done = sum(arrays[name].size for name in missing), 0
+
+    def report(held: int) -> None:
+        if progress:
+            progress(done + held, total)
+
+    for name in missing:
+        _Upload(connection, name, arrays[name], report).finish()
+        done += arrays[name].size
+        report(0)
+
+
+class _Upload:
+    def __init__(
+        self, connection: Connection, name: str, data: Bytes, report: Callable[[int], None]
+    ) -> None:
+        self._connection, self._name, self._data, self._report = connection, name, data, report
+        self._backoff = Backoff(connection.retry_seconds)
+        self._held = 0
+
+    def finish(self) -> None:
+        while not self._connection.persist(self._attempt, self._backoff):
+            # Another client of this owner is ahead with the same bytes: wait while it gets on.
+            while self._connection.persist(self._others_advance):
+                pass
+
+    def _find(self) -> pb.UploadState:
+        request = pb.FindUploadsRequest(digests=[self._name])
+        state: pb.UploadState = self._connection.once("FindUploads", request).uploads[0]
+        if state.held_bytes > self._held:
+            self._backoff.reset()
+        self._held = state.held_bytes
+        self._report(self._held)
+        return state
+
+    def _others_advance(self) -> bool:
+        before = self._held
+        time.sleep(0.25)
+        return not self._find().complete and self._held > before
+
+    def _attempt(self) -> bool:
+        if self._find().complete:
+            return True
+        offset = min(self._held, self._data.size)
+        send = partial(self._connection.once, "Upload", seconds=_seconds_for(self._data.size))
+        return bool(send(self._chunks(offset)).upload.complete)
+
+    def _chunks(self, offset: int) -> Iterator[pb.UploadRequest]:
+        size = self._data.size
+        yield pb.UploadRequest(digest=self._name, size_bytes=size, offset_bytes=offset)
+        for first in range(offset, size, CHUNK_BYTES):
+            yield pb.UploadRequest(data=self._data[first : first + CHUNK_BYTES].tobytes())
+            self._report(min(first + CHUNK_BYTES, size))
+
+
+def download_result(connection: Connection, job_id: str) -> Result:
+    response = connection.call("Result", pb.ResultRequest(job_id=job_id))
+    data, held = np.empty(response.download_bytes, np.uint8), 0
+    backoff = Backoff(connection.retry_seconds)
+
+    def attempt() -> None:
+        nonlocal held
+        request = pb.DownloadRequest(job_id=job_id, offset_bytes=held)
+        for chunk in connection.once("Download", request, _seconds_for(data.size - held)):
+            received = np.frombuffer(chunk.data, np.uint8)
+            data[held : held + received.size] = received
+            held += received.size
+            backoff.reset()
+
+    while held < data.size:
+        connection.persist(attempt, backoff)
+    return decode_result(
+        response.result, lambda array: data[array.extent.offset_bytes :][: array.extent.size_bytes]
+    )

@@ -1,0 +1,47 @@
+"""Regenerate the stubs from the .proto files, or with --check fail if they are out of date."""
+
+import argparse
+import sys
+import sysconfig
+import tempfile
+from importlib.resources import files
+from pathlib import Path
+
+from grpc_tools import protoc
+
+ROOT = Path(__file__).resolve().parent
+
+
+def generated() -> dict[Path, bytes]:
+    """The content that each stub should have."""
+    plugin = Path(sysconfig.get_path("scripts")) / "protoc-gen-mypy"
+    with tempfile.TemporaryDirectory() as out:
+        arguments = [
+            "protoc",
+            f"--proto_path={ROOT}",
+            f"--proto_path={files('grpc_tools') / '_proto'}",
+            f"--plugin=protoc-gen-mypy={plugin}",
+            f"--python_out={out}",
+            f"--grpc_python_out={out}",
+            f"--mypy_out=quiet:{out}",
+            *map(str, sorted(ROOT.glob("supersplit_proto/*/*.proto"))),
+        ]
+        if protoc.main(arguments):
+            sys.exit("protoc failed")
+        return {ROOT / p.relative_to(out): p.read_bytes() for p in Path(out).rglob("*_pb2*")}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--check", action="store_true", help="change nothing")
+    check = parser.parse_args().check
+    for path, content in generated().items():
+        if path.exists() and path.read_bytes() == content:
+            continue
+        if check:
+            sys.exit(f"{path} is out of date: run `make proto`")
+        path.write_bytes(content)
+
+
+if __name__ == "__main__":
+    main()
