@@ -1,26 +1,45 @@
 """`solve`, the one entry function."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from supersplit.driver import Hooks, Progress, Solver
+from supersplit.driver import Progress, Solver
 from supersplit.fields import expected
+from supersplit.multistart import run_starts
 from supersplit.options import Options
 from supersplit.problem import Problem
 from supersplit.result import Result
 
+if TYPE_CHECKING:
+    from supersplit.cluster import Scheduler
+
 
 def solve(
-    problem: Problem, *, callback: Callable[[Progress], object] | None = None, **options: Any
+    problem: Problem,
+    *,
+    callback: Callable[[Progress], object] | None = None,
+    workers: int | None = None,
+    scheduler: "Scheduler | None" = None,
+    **options: Any,
 ) -> Result:
-    """Solve a problem. `options` override the problem's own; see `Options`.
+    """Solve a problem. Ctrl-C ends the run early, and the best point so far is returned.
 
-    `callback` sees each iterate, and stops the run by returning True.
+    Args:
+        callback: is called in this thread with each iterate, and ends all starts by returning
+            True. Of a start that runs on a worker it sees a few iterates a second, and the last.
+        workers: how many local processes share several starts: at most, and by default, one for
+            each core. With 1 they run in this process, one after another.
+        scheduler: runs the starts on your own dask cluster instead: a scheduler's address or
+            file, a `distributed.Client`, or a cluster object such as `SLURMCluster`.
+        options: override the problem's own; see `Options`.
 
     Raises:
         InputError: if an option is invalid, or the method cannot take this problem.
+        ConnectionError: if the scheduler cannot be reached, or its workers finish no start.
     """
     if not isinstance(problem, Problem):
         raise expected("a Problem", problem)
+    if callback is not None and not callable(callback):
+        raise expected("a function as the callback", callback)
     solver = Solver(problem, Options.merged(problem.options, options))
-    return solver.result([solver.run(i, Hooks(callback)) for i in range(solver.options.starts)])
+    return run_starts(solver, callback, workers, scheduler)

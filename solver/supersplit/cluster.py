@@ -14,14 +14,17 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from supersplit.errors import InputError, within
-from supersplit.fields import Integer
+from supersplit.fields import Integer, expected
 from supersplit.kernels import cores
 
 if TYPE_CHECKING:
     from distributed import Client, Security
+    from distributed.deploy.cluster import Cluster
+
+Scheduler: TypeAlias = "str | os.PathLike[str] | Client | Cluster"
 
 _LOOPBACK = "127.0.0.1"
 _THREAD_VARIABLES = ("SUPERSPLIT", "OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "NUMBA_NUM")
@@ -130,6 +133,26 @@ def connect(
         yield client
     finally:
         client.close()
+
+
+@contextmanager
+def client_of(scheduler: Scheduler) -> Iterator["Client"]:
+    """A client for what `solve` takes as `scheduler`. One that the user made is left open."""
+    from distributed import Client
+    from distributed.deploy.cluster import Cluster
+
+    if isinstance(scheduler, Client):
+        if scheduler.asynchronous or scheduler.status != "running":
+            raise InputError("scheduler: the dask client is closed or asynchronous")
+        yield scheduler
+    elif isinstance(scheduler, Cluster):
+        with Client(scheduler, set_as_default=False) as client:
+            yield client
+    elif isinstance(scheduler, str | os.PathLike) and scheduler:
+        with connect(os.fspath(scheduler)) as client:
+            yield client
+    else:
+        raise expected("an address, a dask client or a cluster as the scheduler", scheduler)
 
 
 class _Keeper:
