@@ -3,7 +3,7 @@
 Lengths are in centimetres. The dose model is a pencil beam in water: plausible, not clinical.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -30,7 +30,7 @@ _REACH = 1.6  # beyond this distance from its axis a beamlet gives no dose
 
 _PRESCRIPTION = 60.0
 _COVERAGE = 57.0
-_IMPOSSIBLE_ORGAN_DOSE = 5.0
+_IMPOSSIBLE_ORGAN_DOSE = 2.0
 
 
 @dataclass(frozen=True)
@@ -168,6 +168,6 @@ EXAMPLES.add(
     Example(
         "The planning phantom with an organ bound that no plan can meet.",
         partial(_planning, organ_dose=_IMPOSSIBLE_ORGAN_DOSE),
-        _SIZE,
+        replace(_SIZE, least=24),  # a coarser grid has so few voxels that any doses can be met
     ),
 )

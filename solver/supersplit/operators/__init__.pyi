@@ -1,0 +1,9 @@
+from .algebra import Composition as Composition
+from .algebra import Scaled as Scaled
+from .algebra import Stack as Stack
+from .base import Operator as Operator
+from .convolution import Convolution as Convolution
+from .diagonal import Diagonal as Diagonal
+from .diagonal import Identity as Identity
+from .differences import FiniteDifferences as FiniteDifferences
+from .tomography import ParallelBeam as ParallelBeam

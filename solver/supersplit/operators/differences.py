@@ -1,0 +1,119 @@
+"""Forward differences on a grid."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from supersplit.errors import InputError
+from supersplit.fields import Array, Integer, Number, Several
+from supersplit.kernels import kernel
+from supersplit.operators.base import OPERATORS
+from supersplit.operators.named import Formula, Grid
+
+# The kernels see an array as runs of `span` values, within which the next cell along the axis is
+# `stride` values on. The weights of a cell and of its successor are sign * scale and scale.
+
+
+@kernel
+def _forward(x: Array, out: Array, span: int, stride: int, scale: float, sign: float) -> None:
+    for first in range(0, x.size, span):
+        cells, after, run = x[first:], x[first + stride :], out[first : first + span]
+        for i in range(span - stride):
+            run[i] = scale * (after[i] + sign * cells[i])
+        run[span - stride :] = 0.0
+
+
+@kernel
+def _add_adjoint(y: Array, out: Array, span: int, stride: int, scale: float, sign: float) -> None:
+    for first in range(0, y.size, span):
+        run, cells, after = y[first:], out[first:], out[first + stride :]
+        for i in range(span - stride):
+            cells[i] += sign * scale * run[i]
+        for i in range(span - stride):
+            after[i] += scale * run[i]
+
+
+@OPERATORS.register
+@dataclass(frozen=True, eq=False)
+class FiniteDifferences(Formula):
+    """The gradient: (x[next cell] - x[cell]) / spacing along each axis, and 0 at its last cell.
+
+    y holds one array of the grid's shape for each axis.
+
+    Args:
+        grid: the shape of x.
+        axes: those to take differences along; all by default.
+        spacing: the distance between cells: one number, or one for each of `axes`.
+    """
+
+    kind = "finite-differences"
+    grid: Annotated[tuple[int, ...], Grid()]
+    axes: Annotated[tuple[int, ...] | None, Several(Integer())] = None
+    spacing: Annotated[tuple[float, ...] | float, Several(Number(least=1e-100))] = 1.0
+
+    def validate(self) -> None:
+        if max(self._axes) >= len(self.grid):
+            raise InputError(
+                f"axes: {max(self._axes)} is out of range: the grid has {len(self.grid)} axes, "
+                "counted from 0"
+            )
+        if len(set(self._axes)) < len(self._axes):
+            raise InputError("axes: an axis is listed more than once")
+        if np.size(self.spacing) not in (1, len(self._axes)):
+            raise InputError(
+                f"spacing: has {np.size(self.spacing)} values for {len(self._axes)} axes"
+            )
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return self.axes or tuple(range(len(self.grid)))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.prod(self.y_shape), math.prod(self.grid)
+
+    @property
+    def x_shape(self) -> tuple[int, ...]:
+        return self.grid
+
+    @property
+    def y_shape(self) -> tuple[int, ...]:
+        return len(self._axes), *self.grid
+
+    def _stencils(self, square: bool) -> list[tuple[int, int, float, float]]:
+        """The kernels' (span, stride, scale, sign) for each axis."""
+        spacings = np.broadcast_to(self.spacing, len(self._axes)).tolist()
+        power, sign = (-2, 1.0) if square else (-1, -1.0)
+        return [
+            (math.prod(self.grid[axis:]), math.prod(self.grid[axis + 1 :]), spacing**power, sign)
+            for axis, spacing in zip(self._axes, spacings, strict=True)
+        ]
+
+    def forward(self, x: Array, square: bool = False) -> Array:
+        out = np.empty((len(self._axes), x.size))
+        for part, stencil in zip(out, self._stencils(square), strict=True):
+            _forward(x, part, *stencil)
+        return out.reshape(-1)
+
+    def adjoint(self, y: Array, square: bool = False) -> Array:
+        out = np.zeros(self.shape[1])
+        for part, stencil in zip(y.reshape(-1, out.size), self._stencils(square), strict=True):
+            _add_adjoint(part, out, *stencil)
+        return out
+
+    @property
+    def entry_count(self) -> float:
+        return 2 * self.shape[0]
+
+    def assemble(self) -> Any:
+        size, parts = self.shape[1], []
+        for span, stride, scale, _ in self._stencils(square=False):
+            weights = scale * (np.arange(size) % span < span - stride)
+            diagonals = [-weights, weights[: size - stride]]
+            parts.append(
+                sp.diags_array(diagonals, offsets=[0, stride], shape=(size, size), format="csr")
+            )
+        return sp.vstack(parts, format="csr")

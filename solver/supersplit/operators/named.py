@@ -1,0 +1,97 @@
+"""What the named operators share: entries on request, and sums of squares by formula."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from supersplit.errors import InputError
+from supersplit.fields import SHAPE, Array, Field, Values
+from supersplit.meter import spend
+from supersplit.operators.base import Operator
+from supersplit.operators.matrix import Matrix
+
+MOST_ENTRIES = 50_000_000  # 600 MB as a CSR matrix
+_MOST_AXES = 16
+
+
+class Grid(Field):
+    """The shape of the array that an operator acts on."""
+
+    def check(self, value: Any) -> tuple[int, ...]:
+        shape = SHAPE.check(value)
+        if len(shape) > _MOST_AXES:
+            raise InputError(f"has {len(shape)} axes; the most is {_MOST_AXES}")
+        return shape
+
+
+@dataclass(frozen=True, eq=False)
+class Named(Operator):
+    """An operator that stores no entries, but can write them out for methods that need them.
+
+    Making one and asking for its shape allocates nothing, so a server can check its size first.
+    """
+
+    @property
+    @abstractmethod
+    def entry_count(self) -> float:
+        """An estimate of the number of entries, made without forming them."""
+
+    @abstractmethod
+    def assemble(self) -> Any:
+        """The entries, as a SciPy sparse array."""
+
+    def entries(self) -> Matrix | None:
+        if self.entry_count > MOST_ENTRIES:
+            return None
+        matrix = sp.csr_array(self.assemble(), dtype=np.float64)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return Matrix.unchecked(matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class Formula(Named):
+    """A named operator whose products can be taken with each entry squared."""
+
+    @abstractmethod
+    def forward(self, x: Array, square: bool = False) -> Array: ...
+
+    @abstractmethod
+    def adjoint(self, y: Array, square: bool = False) -> Array: ...
+
+    def row_squares(self, weights: Values = 1.0) -> Array:
+        spend(products=1)
+        return self.forward(np.full(self.shape[1], weights, np.float64), square=True)
+
+    def column_squares(self, weights: Values = 1.0) -> Array:
+        spend(products=1)
+        return self.adjoint(np.full(self.shape[0], weights, np.float64), square=True)
+
+
+def entry_count(operator: Operator) -> float:
+    """About how many entries any operator has to give; infinity if it has none."""
+    if isinstance(operator, Named):
+        return operator.entry_count
+    entries = operator.entries()
+    return math.inf if entries is None else entries.size
+
+
+def assembled(operator: Operator) -> Any:
+    """The entries of an operator with a finite `entry_count`, as a sparse array."""
+    if isinstance(operator, Named):
+        return operator.assemble()
+    entries = operator.entries()
+    assert entries is not None
+    return sp.csr_array(entries.matrix, dtype=np.float64)
+
+
+def from_table(columns: NDArray[np.int32], values: Array, width: int) -> Any:
+    """The sparse array whose row i has values[i] at columns[i]. Zero values are left out."""
+    kept = values != 0
+    starts = np.r_[0, np.cumsum(kept.sum(axis=1))].astype(np.int32)
+    return sp.csr_array((values[kept], columns[kept], starts), shape=(len(values), width))

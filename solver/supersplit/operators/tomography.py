@@ -1,0 +1,188 @@
+"""Parallel-beam projection, by Joseph's method.
+
+A ray crosses each row of the image, or each column if it runs more along the rows, and takes the
+value interpolated linearly between the two nearest pixels. Seen from a pixel, the same weights form
+a triangle over the detectors. So both products only gather, and threads never share an output.
+"""
+
+import math
+import numbers
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from supersplit.errors import InputError
+from supersplit.fields import Array, Integer, Number, Vector, expected
+from supersplit.kernels import in_parallel, kernel
+from supersplit.operators.base import OPERATORS
+from supersplit.operators.named import Formula, Grid, from_table
+
+_WORK_PER_PART = 500_000  # pairs of a pixel and an angle
+
+# A view is (origin, down, across, length): the centre of pixel (i, j) falls on the detector
+# coordinate origin + i * down + j * across, and a ray travels `length` from one line to the next.
+
+
+@kernel
+def _project(
+    image: Array, turned: Array, views: Array, out: Array, first: int, last: int, square: bool
+) -> None:
+    """`image` and its transpose `turned` have a border of zeros."""
+    for view in range(first, last):
+        origin, down, across, length = views[view]
+        lines, step, pitch = image, down, across
+        if abs(down) > abs(across):
+            lines, step, pitch = turned, across, down
+        width, rays, rate = lines.shape[1] - 2, out[view], 1 / pitch
+        for line in range(lines.shape[0] - 2):
+            pixels, start = lines[line + 1], origin + line * step
+            one, other = start - pitch, start + width * pitch
+            low = int(min(max(min(one, other), 0.0), rays.size))
+            high = int(min(max(max(one, other) + 1, 0.0), rays.size))
+            hit, offset = rays[low:high], (low - start) * rate + 1
+            for ray in range(hit.size):
+                position = min(max(offset + ray * rate, 0.0), width + 1.0)
+                left = min(np.uint32(position), np.uint32(width))
+                far = position - left
+                near = 1 - far
+                if square:
+                    near, far = near * near, far * far
+                hit[ray] += near * pixels[left] + far * pixels[left + np.uint32(1)]
+        rays *= length * length if square else length
+
+
+@kernel
+def _back_project(
+    sinogram: Array, views: Array, out: Array, first: int, last: int, square: bool
+) -> None:
+    """Each row of `sinogram` has a zero at either end."""
+    end = sinogram.shape[1] - 1.0
+    for view in range(len(views)):
+        origin, down, across, length = views[view]
+        rays, reach = sinogram[view], max(abs(down), abs(across))
+        slope = length / reach
+        for row in range(first, last):
+            pixels, start = out[row], origin + row * down + 1
+            for ring in range(math.ceil(reach)):  # one pair of detectors, unless they are narrow
+                for column in range(pixels.size):
+                    position = start + column * across
+                    below = np.floor(position)
+                    near = max(length - slope * (position - below + ring), 0.0)
+                    far = max(length - slope * (below - position + 1 + ring), 0.0)
+                    if square:
+                        near, far = near * near, far * far
+                    left = np.uint32(min(max(below - ring, 0.0), end))
+                    right = np.uint32(min(max(below + 1 + ring, 0.0), end))
+                    pixels[column] += near * rays[left] + far * rays[right]
+
+
+class _Angles(Vector):
+    def check(self, value: Any) -> Any:
+        if isinstance(value, numbers.Real):
+            return Integer(least=1).check(value)
+        angles = np.asarray(super().check(value))
+        if not angles.size or angles.size != max(angles.shape, default=0):
+            raise expected("a count, or a flat list of angles in degrees", value)
+        return angles.reshape(-1)
+
+
+@OPERATORS.register
+@dataclass(frozen=True, eq=False)
+class ParallelBeam(Formula):
+    """The line integrals of an image along parallel rays. Lengths are in pixel widths.
+
+    y is the sinogram, of shape (angles, detectors). The image turns about its middle. At 0 degrees
+    the rays run along its columns, and angles count as in `skimage.transform.radon`.
+
+    Args:
+        grid: (rows, columns), or (slices, rows, columns), which gives a sinogram for each slice.
+        angles: a list, in degrees; or a count, spread evenly over [0, 180).
+        detectors: their number; by default, enough for the whole image at any angle.
+        center: the detector, counted from 0, on which the rotation axis falls. It may be a
+            fraction. By default it is the middle one.
+        spacing: the distance between detectors.
+    """
+
+    kind = "parallel-beam"
+    grid: Annotated[tuple[int, ...], Grid()]
+    angles: Annotated[Array | int, _Angles()]
+    detectors: Annotated[int | None, Integer(least=1, most=2**30)] = None
+    center: Annotated[float | None, Number(least=-(2**30), most=2**30)] = None
+    spacing: Annotated[float, Number(least=0.01, most=100)] = 1.0
+
+    def validate(self) -> None:
+        if len(self.grid) not in (2, 3):
+            raise InputError(
+                f"grid: expected (rows, columns) or (slices, rows, columns), got {self.grid}"
+            )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.prod(self.y_shape), math.prod(self.grid)
+
+    @property
+    def x_shape(self) -> tuple[int, ...]:
+        return self.grid
+
+    @cached_property
+    def y_shape(self) -> tuple[int, ...]:
+        count = self.angles if isinstance(self.angles, int) else self.angles.size
+        detectors = self.detectors or math.ceil(math.hypot(*self.grid[-2:]) / self.spacing)
+        return *self.grid[:-2], count, detectors
+
+    @cached_property
+    def _views(self) -> Array:
+        (rows, columns), (count, detectors) = self.grid[-2:], self.y_shape[-2:]
+        degrees = np.arange(count) * 180 / count if isinstance(self.angles, int) else self.angles
+        # Rounded, so that a ray along an axis meets one line of pixels and not a trace of the next.
+        sine, cosine = (f(np.deg2rad(degrees)).round(15) for f in (np.sin, np.cos))
+        down, across = -sine / self.spacing, cosine / self.spacing
+        center = (detectors - 1) / 2 if self.center is None else self.center
+        origin = center - down * (rows - 1) / 2 - across * (columns - 1) / 2
+        return np.column_stack([origin, down, across, 1 / np.maximum(abs(sine), abs(cosine))])
+
+    def forward(self, x: Array, square: bool = False) -> Array:
+        out = np.zeros(self.y_shape).reshape(-1, *self.y_shape[-2:])
+        for image, sinogram in zip(x.reshape(-1, *self.grid[-2:]), out, strict=True):
+            bordered = np.pad(image, 1)
+            arguments = (bordered, bordered.T.copy(), self._views, sinogram)
+            _in_parts(_project, arguments, len(sinogram), image.size, square)
+        return out.reshape(-1)
+
+    def adjoint(self, y: Array, square: bool = False) -> Array:
+        out = np.zeros(self.grid).reshape(-1, *self.grid[-2:])
+        for sinogram, image in zip(y.reshape(-1, *self.y_shape[-2:]), out, strict=True):
+            arguments = (np.pad(sinogram, [(0, 0), (1, 1)]), self._views, image)
+            _in_parts(_back_project, arguments, len(image), len(sinogram) * self.grid[-1], square)
+        return out.reshape(-1)
+
+    @property
+    def entry_count(self) -> float:
+        return self.shape[1] * self.y_shape[-2] * math.ceil(2 / self.spacing)
+
+    def assemble(self) -> Any:
+        rows, columns = np.indices(self.grid[-2:]).reshape(2, -1, 1)
+        detectors, parts = self.y_shape[-1], []
+        for origin, down, across, length in self._views:
+            reach = max(abs(down), abs(across))
+            position = origin + rows * down + columns * across
+            rays = np.floor(position) + np.arange(1 - math.ceil(reach), 1 + math.ceil(reach))
+            weights = length * np.maximum(1 - abs(rays - position) / reach, 0)
+            weights[(rays < 0) | (rays >= detectors) | (weights < 1e-12)] = 0
+            parts.append(from_table(rays.astype(np.int32), weights, detectors).T.tocsr())
+        one = sp.vstack(parts, format="csr")
+        return sp.block_diag([one] * self.grid[0], format="csr") if len(self.grid) == 3 else one
+
+
+def _in_parts(
+    product: Any, arguments: tuple[Array, ...], count: int, work: int, square: bool
+) -> None:
+    """Run a kernel over `count` outputs of `work` each."""
+    step = math.ceil(_WORK_PER_PART / work)
+    in_parallel(
+        lambda part: product(*arguments, part * step, min((part + 1) * step, count), square),
+        math.ceil(count / step),
+    )
