@@ -12,8 +12,6 @@ import threading
 import time
 import uuid
 from collections import Counter, deque
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -83,8 +81,7 @@ class Dispatcher:
 
     def _poll(self) -> None:
         """Learn which workers there are, and ask the busy ones how their starts are doing."""
-        with _scheduler_errors():
-            self._slots = self._client.nthreads()
+        self._count_slots()
         loop = self._client.loop.asyncio_loop  # type: ignore[union-attr]
         for worker in {task.worker for task in self._running.values()} - self._asked.keys():
             # Not waited for: dask takes half a minute to give up on a worker that has just died.
@@ -143,7 +140,6 @@ class Dispatcher:
         return True
 
     def _lose(self, index: int, worker: str) -> None:
-        self._slots.pop(worker, None)
         self._parcels.pop(worker, None)
         self._waiting.appendleft(index)
         self._losses[index] += 1
@@ -153,17 +149,27 @@ class Dispatcher:
                 "they may be running out of memory or time"
             )
 
-    def _deal(self) -> None:
+    def _count_slots(self) -> None:
+        try:
+            self._slots = self._client.nthreads()
+        except (OSError, RuntimeError, AttributeError) as error:  # the last: a closed dask client
+            raise ClusterError(f"the connection to the dask scheduler was lost ({error})") from None
+
+    def _free_worker(self) -> str | None:
+        """One with a free slot; if possible, one that has the problem already."""
         load = Counter(task.worker for task in self._running.values())
-        while self._waiting and not self._tally.stopped:
-            free = [worker for worker, slots in self._slots.items() if load[worker] < slots]
-            if not free:
-                return
-            worker = max(free, key=self._parcels.__contains__)
+        free = (worker for worker, slots in self._slots.items() if load[worker] < slots)
+        return max(free, key=self._parcels.__contains__, default=None)
+
+    def _deal(self) -> None:
+        while self._waiting and not self._tally.stopped and (worker := self._free_worker()):
+            if worker not in self._parcels:
+                self._count_slots()  # sending to one that has died would block for long
+                if worker not in self._slots:
+                    continue
             index = self._waiting.popleft()
             try:
                 self._submit(index, worker)
-                load[worker] += 1
             except ClusterError:
                 raise
             except (OSError, KeyError):  # how dask reports a worker that has just left
@@ -183,14 +189,6 @@ class Dispatcher:
         )
         future.add_done_callback(lambda _: self._wake.set())
         self._running[key] = _Task(index, worker, future)
-
-
-@contextmanager
-def _scheduler_errors() -> Iterator[None]:
-    try:
-        yield
-    except (OSError, RuntimeError, AttributeError) as error:  # the last: a closed dask client
-        raise ClusterError(f"the connection to the dask scheduler was lost ({error})") from None
 
 
 def _check_release(client: "Client", worker: str) -> None:
