@@ -37,7 +37,7 @@ class Progress:
     x: Array = field(repr=False)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Hooks:
     """How the caller watches and steers one start.
 
@@ -272,10 +272,12 @@ class _Start:
             ledger.best is not None and total >= ledger.best_total
         ):
             return False
-        y = model.operator.matvec(iterate.x)
-        if not model.proximity(iterate.x, y) <= tolerance:
+        x = model.snapped(iterate.x)
+        y = iterate.image if x is iterate.x else None
+        y = model.operator.matvec(x) if y is None else y
+        if not model.accepts(x, y, tolerance):
             return False
-        ledger.best, ledger.best_total, self.checked = iterate.x, total, (iterate.x, y)
+        ledger.best, ledger.best_total, self.checked = x, total, (x, y)
         return True
 
     def _progress(self, iterate: Iterate) -> Progress:
@@ -299,7 +301,7 @@ class _Start:
         x, y = self._answer()
         proximity, violations = model.proximity(x, y), model.violations(x, y)
         status: Status = "infeasible" if self.certificate else "unfinished"
-        if proximity <= self.solver.tolerance:
+        if model.accepts(x, y, self.solver.tolerance):
             status = "feasible"
         elif reason == "converged":
             reason = "stalled"

@@ -36,7 +36,8 @@ class Placed(Generic[T]):
 def _squared_excess(z: Array, lower: Array, upper: Array) -> float:
     total = 0.0
     for i in range(z.size):
-        total += max(lower[i] - z[i], z[i] - upper[i], 0.0) ** 2 + 0.0 * z[i]  # NaN must show
+        below, above = max(lower[i] - z[i], 0.0), max(z[i] - upper[i], 0.0)
+        total += below**2 + above**2 + 0.0 * z[i]  # the last term lets no NaN pass unseen
     return total
 
 
@@ -97,6 +98,8 @@ class Model:
     x: Space
     y: Space
     objectives: tuple[Placed[Objective], ...]
+    stated: "Model | None" = None
+    """The user's model, if this one is inset."""
 
     def sets(self) -> Iterator[Placed[Set]]:
         yield from self.x.sets
@@ -104,6 +107,21 @@ class Model:
 
     def proximity(self, x: Array, y: Array) -> float:
         return self.x.distance(x) + self.y.distance(y)
+
+    def accepts(self, x: Array, y: Array, tolerance: float) -> bool:
+        """Whether the point is feasible: within tolerance, and passing every count."""
+        stated = self.stated or self
+        return stated.proximity(x, y) <= tolerance and all(
+            placed.term.is_met(placed.of(x, y)) for placed in (*stated.x.others, *stated.y.others)
+        )
+
+    def snapped(self, x: Array) -> Array:
+        """x itself, or a copy projected onto each set on x whose count it fails."""
+        for placed in (self.stated or self).x.others:
+            if not placed.term.is_met(z := x[placed.region.index]):
+                x = x.copy()
+                x[placed.region.index] = placed.term.project(z)
+        return x
 
     def violations(self, x: Array, y: Array) -> dict[str, float]:
         return {placed.name: placed.term.violation(placed.of(x, y)) for placed in self.sets()}
@@ -122,4 +140,4 @@ class Model:
             sets = tuple(replace(placed, term=placed.term.inset(margin)) for placed in space.sets)
             return replace(space, sets=sets)
 
-        return replace(self, x=moved(self.x), y=moved(self.y))
+        return replace(self, x=moved(self.x), y=moved(self.y), stated=self)

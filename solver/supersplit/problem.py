@@ -13,6 +13,7 @@ from supersplit.model import Model, Placed, Space
 from supersplit.objectives.base import OBJECTIVES, Objective
 from supersplit.operators.base import Operand, Operator
 from supersplit.operators.foreign import as_operator
+from supersplit.operators.matrix import Matrix
 from supersplit.options import Options
 from supersplit.sets.base import SETS, Set
 from supersplit.spec import Registry, parameters, table
@@ -30,7 +31,8 @@ class Problem:
 
     Args:
         A: an ndarray, a SciPy sparse matrix, or an operator with `matvec` and `rmatvec`. It is
-            neither changed nor, if it is CSR or C-ordered, copied.
+            never changed. A matrix is kept as a C-ordered or CSR array, which shares the entries
+            given if they are in that form.
         constraints: sets on x, on y or on blocks. All of them must hold.
         objectives: functions of x, of y or of blocks.
         blocks: blocks that terms refer to by name, or that reports should show.
@@ -58,6 +60,8 @@ class Problem:
     def __post_init__(self) -> None:
         with within("operator"):
             operator = as_operator(self.A)
+        if isinstance(operator, Matrix):
+            self._set("A", operator.matrix)  # so that what was converted can be freed
         self._set("constraints", _all(self.constraints, Set, "constraints"))
         self._set("objectives", _all(self.objectives, Objective, "objectives"))
         self._set("blocks", self._gather_blocks())
@@ -180,9 +184,10 @@ class Problem:
                 for key, value in table(given.get("solve", {}), declared).items()
             }
         with within("operator"):
-            A = Operand().read(given["operator"], files)
-        # A stored matrix comes back as the array that it is.
-        A = A.matrix if getattr(A, "kind", None) == "matrix" else A
+            try:
+                A = Operand().read(given["operator"], files)
+            except RecursionError:
+                raise InputError("operators are nested too deeply") from None
         return cls(A, constraints, objectives, blocks=blocks, options=options, **spaces)
 
 
@@ -228,11 +233,12 @@ def _place(terms: Sequence[T], regions: Mapping[str, Region], noun: str) -> tupl
 
 
 def _portable(term: T, registry: Registry[T]) -> Tree:
-    if registry.entries().get(term.kind) is not type(term):
+    tree = term.to_tree()
+    if registry.entries().get(term.kind) is not type(term) or any(map(callable, tree.values())):
         raise InputError(
             f"{term.label} is written in Python, so cannot be saved or sent to a server"
         )
-    return term.to_tree()
+    return tree
 
 
 def _build(

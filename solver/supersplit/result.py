@@ -122,6 +122,11 @@ class Result(Run):
         }
         return cls(**(tree | parts))
 
+    def _repr_html_(self) -> str:
+        from supersplit.display import result_html
+
+        return result_html(self)
+
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the result folder, atomically. `load_result` reads it."""
         from supersplit.formats.result_folder import save_result

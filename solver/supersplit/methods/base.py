@@ -36,6 +36,8 @@ class Iterate:
     partial: bool = False
     stop: Reason | None = None
     certificate: Certificate | None = None
+    image: Array | None = None
+    """The whole of `operator.matvec(x)`, if that was just computed; never a running estimate."""
 
 
 class Algorithm(ABC, Generic[S]):

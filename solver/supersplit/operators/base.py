@@ -28,6 +28,8 @@ class Operator(Spec, ABC):
     """
 
     dtype: ClassVar[np.dtype[np.float64]] = np.dtype(np.float64)
+    stored: ClassVar[bool] = False
+    """Whether this is a stored matrix, whose norms are exact and whose rows can be taken out."""
 
     @property
     @abstractmethod
@@ -112,12 +114,32 @@ class _Rows(Operator):
 
 
 class _Operators(Registry[Operator]):
+    """The built-in kinds and a site's own. A broken plug-in fails only those who ask for it."""
+
     def load(self) -> None:
         from importlib.metadata import entry_points
 
         super().load()
+        self._broken: dict[str, Exception] = {}
         for point in entry_points(group="supersplit.operators"):
-            self.add(point.name, point.load())
+            if point.name in self._entries:
+                continue
+            try:
+                cls = point.load()
+                if not (isinstance(cls, type) and issubclass(cls, Operator)):
+                    raise TypeError(f"{point.value} is not a subclass of Operator")
+                if cls.kind != point.name:
+                    raise TypeError(f"{point.value} has the kind {cls.kind!r}")
+                self.add(point.name, cls)
+            except Exception as error:
+                self._broken[point.name] = error
+
+    def __getitem__(self, name: object) -> type[Operator]:
+        if isinstance(name, str) and name not in self.entries() and name in self._broken:
+            raise InputError(
+                f"the operator kind {name!r} is installed but cannot be loaded: {self._broken[name]}"
+            )
+        return super().__getitem__(name)
 
 
 OPERATORS = _Operators("operator kind", "supersplit.operators")

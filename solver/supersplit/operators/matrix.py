@@ -17,6 +17,7 @@ from supersplit.operators.base import OPERATORS, Operator
 
 _ENTRIES_PER_PART = 250_000  # less than this takes less time than waking a thread
 _MOST_PARTS = 32
+_DENSE_SHARE = 0.4  # fuller rows are quicker, and hardly larger, without their indices
 
 
 def _real(values: NDArray[Any]) -> NDArray[Any]:
@@ -58,8 +59,11 @@ class _Entries(Field):
             _check_structure(matrix)
             given = matrix.tocsr()
             values = _real(numeric(given.data[: given.nnz], "real entries"))
-            indices = np.ascontiguousarray(given.indices[: given.nnz])
-            matrix = sp.csr_array((values, indices, given.indptr), shape=given.shape)
+            # Products are bound by memory, so 64-bit indices are worth narrowing, once.
+            width = np.int32 if max(given.nnz, *given.shape) < 2**31 else np.int64
+            indices = np.ascontiguousarray(given.indices[: given.nnz], width)
+            starts = np.ascontiguousarray(given.indptr, width)
+            matrix = sp.csr_array((values, indices, starts), shape=given.shape)
             if not matrix.has_canonical_format:
                 matrix = matrix.copy()
                 matrix.sum_duplicates()
@@ -82,6 +86,7 @@ class Matrix(Operator):
     """A stored matrix. `matrix` is an ndarray or a SciPy CSR array, in float32 or float64."""
 
     kind = "matrix"
+    stored = True
     matrix: Annotated[Any, _Entries()]
 
     @classmethod
@@ -139,7 +144,18 @@ class Matrix(Operator):
         return total
 
     def rows(self, index: IndexArray) -> "Matrix":
-        return Matrix.unchecked(self.matrix[index])
+        if self.dense:
+            return Matrix.unchecked(self.matrix[index])
+        matrix, shape = self.matrix, (index.size, self.shape[1])
+        count = int((matrix.indptr[index + 1] - matrix.indptr[index]).sum())
+        if count == self.size and (index[1:] > index[:-1]).all():  # only empty rows are left out
+            starts = matrix.indptr[np.append(index, -1)]
+            return Matrix.unchecked(sp.csr_array((matrix.data, matrix.indices, starts), shape))
+        if count < _DENSE_SHARE * shape[0] * shape[1]:
+            return Matrix.unchecked(matrix[index])
+        dense = np.zeros(shape, matrix.dtype)
+        products.fill_rows(*self.arrays, index, dense)
+        return Matrix.unchecked(dense)
 
     def row_squares(self, weights: Values = 1.0) -> Array:
         spend(products=1)

@@ -71,3 +71,11 @@ def dense_adjoint(data: Raw, y: Array, out: Array, first: int, last: int, square
         else:
             for j in range(row.size):
                 out[j] += factor * row[j]
+
+
+@kernel
+def fill_rows(data: Raw, columns: Raw, starts: Raw, index: Raw, out: Raw) -> None:
+    """Write the rows `index` of a sparse matrix into the zeroed array `out`."""
+    for row, i in enumerate(index):
+        for k in range(starts[i], starts[i + 1]):
+            out[row, columns[k]] = data[k]

@@ -42,6 +42,10 @@ class Set(Term, ABC):
         """
         return np.zeros_like(w), 0.0
 
+    def is_met(self, z: Array) -> bool:
+        """False if the set is judged by counting and z fails the count, however near it lies."""
+        return True
+
     def inset(self, margin: float) -> Self:
         """The set to iterate on when points within `margin` of it will be accepted.
 
