@@ -8,7 +8,6 @@ from typing import Literal
 import numpy as np
 
 from supersplit.fields import Array, IndexArray, Values
-from supersplit.kernels import kernel
 from supersplit.methods import weightings
 from supersplit.methods.base import METHODS, Method
 from supersplit.methods.primal import Displacement, Primal, PrimalState, quotient
@@ -25,7 +24,7 @@ class _Rows:
     """One block: the rows `index` of A, their bounds, and the diagonals of W and S."""
 
     operator: Operator
-    index: IndexArray | slice
+    index: IndexArray
     lower: Array
     upper: Array
     row_weights: Array
@@ -56,14 +55,18 @@ class BlockIterative(Primal):
         if not isinstance(model.operator, Matrix):  # an FFT leaves rounding in an empty row
             squares[squares < (100 * model.operator.precision) ** 2 * squares.max()] = 0.0
         groups = self.split(np.flatnonzero(squares))
-        if len(groups) == 1:  # rows of weight 0 cost little, and A is not copied
-            self.blocks = [self._block(model.operator, slice(None), squares)]
-        else:
-            self.blocks = [self._block(model.operator.rows(g), g, squares[g]) for g in groups]
+        self.blocks = [self._block(rows, squares, alone=len(groups) == 1) for rows in groups]
 
-    def _block(self, operator: Operator, index: IndexArray | slice, squares: Array) -> _Rows:
-        rows, columns = self.weighting(operator, squares)
-        if self.length == "unit" and not isinstance(operator, Matrix):
+    def _block(self, index: IndexArray, squares: Array, alone: bool) -> _Rows:
+        whole = self.model.operator
+        if alone:  # a view, so that A is not copied
+            operator = Operator.rows(whole, index)
+            rows, columns = self.weighting(whole, squares)
+            rows = rows[index]
+        else:
+            operator = whole.rows(index)
+            rows, columns = self.weighting(operator, squares[index])
+        if self.length == "unit" and not isinstance(whole, Matrix):
             # Exact weights keep this norm at most 1. These may be estimates.
             rows = rows / max(1.0, squared_norm(operator, rows, columns))
         bounds = self.model.y.lower[index], self.model.y.upper[index]
@@ -74,17 +77,18 @@ class BlockIterative(Primal):
         for number in self.ordered(np.arange(len(self.blocks)), state):
             block = self.blocks[number]
             y = state.y[block.index] if x is state.x else block.operator.matvec(x)
-            weighted, squares = _weighted_residual(y, block.lower, block.upper, block.row_weights)
-            direction = block.column_weights * block.operator.rmatvec(weighted)
-            x = x + self.relaxation * self._step(block, direction, squares) * direction
+            residual = np.minimum(np.maximum(y, block.lower), block.upper) - y
+            direction = block.column_weights * block.operator.rmatvec(block.row_weights * residual)
+            x = x + self.relaxation * self._step(block, residual, direction) * direction
         return self.visit_sets(x, partial(self._over_sets, state), self.hard)
 
-    def _step(self, block: _Rows, direction: Array, squares: float) -> float:
+    def _step(self, block: _Rows, residual: Array, direction: Array) -> float:
+        weights = block.row_weights
         if self.length == "extrapolated":
-            return quotient(squares, direction @ direction)
+            return quotient(np.sum(weights * residual**2), direction @ direction)
         if self.length == "steepest":
             image = block.operator.matvec(direction)
-            return quotient(direction @ direction, image @ (block.row_weights * image))
+            return quotient(direction @ direction, np.sum(weights * image**2))
         return 1.0
 
     def _over_sets(self, state: PrimalState, x: Array, sets: Sequence[Displacement]) -> Array:
@@ -93,17 +97,6 @@ class BlockIterative(Primal):
             block = blocks[number]
             x = x + self.relaxation / block.size * sum(sets[i](x) for i in block)
         return x
-
-
-@kernel
-def _weighted_residual(y: Array, lower: Array, upper: Array, weights: Array) -> tuple[Array, float]:
-    """W r and <r, W r>."""
-    weighted, squares = np.empty(y.size), 0.0
-    for i in range(y.size):
-        residual = min(max(y[i], lower[i]), upper[i]) - y[i]
-        weighted[i] = weights[i] * residual
-        squares += weighted[i] * residual
-    return weighted, squares
 
 
 _TUNING = {"relaxation": 1.0, "order": "cyclic", "groups": 1}

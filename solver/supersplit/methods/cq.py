@@ -5,12 +5,23 @@ from functools import partial
 import numpy as np
 
 from supersplit.fields import Array
+from supersplit.kernels import kernel
 from supersplit.methods.base import METHODS, Method
 from supersplit.methods.primal import Primal, PrimalState, quotient
 from supersplit.methods.rows import bounded_rows
 from supersplit.methods.spectrum import squared_norm
 from supersplit.model import Model
 from supersplit.options import Options
+
+
+@kernel
+def _box_residual(y: Array, lower: Array, upper: Array, residual: Array) -> float:
+    """Fill in P(y) - y, in one pass, and return its squared norm."""
+    squares = 0.0
+    for i in range(y.size):
+        residual[i] = min(max(y[i], lower[i]), upper[i]) - y[i]
+        squares += residual[i] ** 2
+    return squares
 
 
 class CQ(Primal):
@@ -33,8 +44,8 @@ class CQ(Primal):
 
     def advance(self, state: PrimalState) -> Array:
         y = state.y
-        residual = self.model.y.clip(y) - y
-        squares = float(residual @ residual)
+        residual = np.empty_like(y)
+        squares = _box_residual(y, self.model.y.lower, self.model.y.upper, residual)
         for placed in self.model.y.others:
             at = placed.region.index
             part = placed.term.project(y[at]) - y[at]

@@ -56,21 +56,29 @@ def sweep(
     rule: int,
     relaxation: float,
     x: Array,
+    y: Array,
 ) -> IndexArray:
     """Move x, in place, toward each of `rows` in turn. Returns those that were violated.
 
-    `bounds` holds the lower and upper bounds and the squared norms of all rows.
+    `bounds` holds the lower and upper bounds and the squared norms of all rows, and y is A x on
+    entry. A row's value has since changed by at most its norm times the way that x has gone, so a
+    row with more slack than that is passed over unread.
     """
     data, columns, starts = matrix
     lower, upper, squares = bounds
     violated, count = np.empty_like(rows), 0
+    gone = 0.0  # the squared distance of x from where it began
     for i in rows:
+        slack = min(y[i] - lower[i], upper[i] - y[i])
+        if slack > 0 and slack * slack > squares[i] * gone:
+            continue
         value = _dot(data, columns, starts[i], starts[i + 1], x)
         excess = max(lower[i] - value, value - upper[i])
         if excess > 0:
             travel = relaxation * _travel(excess, max(upper[i] - lower[i], 0.0), rule)
             factor = (-travel if value > upper[i] else travel) / squares[i]
             _add(data, columns, starts[i], starts[i + 1], factor, x)
+            gone += factor * (2 * (value - y[i]) + factor * squares[i])
             violated[count] = i
             count += 1
     return violated[:count]

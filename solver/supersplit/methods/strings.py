@@ -43,17 +43,18 @@ class StringAveraged(Primal):
             x = self._over_rows(state)
         return self.visit_sets(x, partial(self._over_sets, state), self.hard)
 
-    def _sweep(self, rows: IndexArray, x: Array) -> IndexArray:
-        return sweep(self.matrix, self.bounds, rows, self.rule, self.relaxation, x)
+    def _sweep(self, rows: IndexArray, state: PrimalState) -> tuple[Array, IndexArray]:
+        """Where these rows lead from the iterate, and those of them that were violated."""
+        x = state.x.copy()
+        return x, sweep(self.matrix, self.bounds, rows, self.rule, self.relaxation, x, state.y)
 
     def _over_rows(self, state: PrimalState) -> Array:
         sums = np.zeros((min(len(self.strings), _LANES), state.x.size))
 
         def run(lane: int) -> None:
             for number in range(lane, len(self.strings), _LANES):
-                end = state.x.copy()
-                self._sweep(self.ordered(self.strings[number], state, number), end)
-                sums[lane] += end
+                rows = self.ordered(self.strings[number], state, number)
+                sums[lane] += self._sweep(rows, state)[0]
 
         in_parallel(run, len(sums))
         mean: Array = sums.sum(axis=0) / len(self.strings)
@@ -77,10 +78,10 @@ class Art3Plus(StringAveraged):
     """
 
     def _over_rows(self, state: PrimalState) -> Array:
-        rows, x = state.pending, state.x.copy()
+        rows = state.pending
         if rows is None or not rows.size:
             rows = self.ordered(self.strings[0], state)
-        state.pending = self._sweep(rows, x)
+        x, state.pending = self._sweep(rows, state)
         return x
 
 
