@@ -1,0 +1,142 @@
+"""Plots of how a solve went: its progress, its starts and what conflicts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from supersplit.display import COLOURS, counted
+from supersplit.errors import InputError
+from supersplit.fields import Array
+from supersplit_client.report.bounds import read
+from supersplit_client.report.drawing import (
+    INK,
+    LITERAL,
+    RESULT_COLOURS,
+    dress,
+    legend,
+    panels,
+    printable,
+)
+from supersplit_client.report.study import Study, Subject
+
+MOST_OBJECTIVES = 5
+MOST_CONFLICTS = 12
+
+_MOST_VECTOR_POINTS = 300
+_STATUS_MARKERS = {"feasible": "o", "unfinished": "s", "infeasible": "X"}
+
+
+def progress(study: Study) -> Figure:
+    """Proximity against the iteration, then each objective against proximity."""
+    names = study.objectives[:MOST_OBJECTIVES]
+    figure, (first, *others) = _panels(1 + len(names))
+    floor = _floor(study.drawn, [subject.result.history.proximity for subject in study.drawn])
+    keys: list[tuple[Artist, str]] = []
+    for subject, colour in zip(study.drawn, RESULT_COLOURS, strict=False):
+        result, history = subject.result, subject.result.history
+        proximity, last = np.maximum(history.proximity, floor), max(result.proximity, floor)
+        (line,) = first.plot(history.iteration, proximity, color=colour, linewidth=1.3)
+        _star(first, result.runs[result.best].iterations, last, colour)
+        first.axhline(max(subject.tolerance, floor), color=INK, linestyle=":", linewidth=1)
+        keys += [(line, subject.label)] * study.compares
+        for axes, name in zip(others, names, strict=True):
+            if name in result.objectives:
+                axes.plot(proximity, history.objectives[name], color=colour, linewidth=1.1)
+                _star(axes, last, result.objectives[name], colour)
+                axes.axvline(max(subject.tolerance, floor), color=INK, linestyle=":", linewidth=1)
+    _proximity_axis(first, "Iteration")
+    for axes, name in zip(others, names, strict=True):
+        axes.set_xscale("log")
+        dress(axes, "Proximity", printable(name))
+    legend(figure, [*keys, *_explained("returned point")])
+    return figure
+
+
+def starts(subject: Subject) -> Figure:
+    """Where each start ended: its objectives and its proximity."""
+    runs, best = subject.result.runs, subject.result.best
+    names = list(subject.result.objectives)[:MOST_OBJECTIVES]
+    figure, all_axes = _panels(1 + len(names))
+    proximity = np.array([run.proximity for run in runs])
+    floor = _floor([subject], [proximity])
+    series = [np.array([run.objectives[name] for run in runs]) for name in names]
+    statuses = np.array([run.status for run in runs])
+    keys: dict[str, Artist] = {}
+    for axes, values in zip(all_axes, [*series, np.maximum(proximity, floor)], strict=True):
+        _star(axes, best, values[best], "white", size=19)
+        for status, marker in _STATUS_MARKERS.items():
+            if (at := np.flatnonzero(statuses == status)).size:
+                (keys[status],) = axes.plot(
+                    at, values[at], marker, color=COLOURS[status], markersize=5, zorder=4
+                )
+                keys[status].set_rasterized(len(runs) > _MOST_VECTOR_POINTS)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    for axes, name in zip(all_axes, names, strict=False):
+        axes.ticklabel_format(axis="y", useOffset=False)
+        dress(axes, "Start", printable(name))
+    all_axes[-1].axhline(max(subject.tolerance, floor), color=INK, linestyle=":", linewidth=1)
+    _proximity_axis(all_axes[-1], "Start")
+    legend(figure, [*((handle, s) for s, handle in keys.items()), *_explained("best start")], 5)
+    return figure
+
+
+def conflicts(study: Study, subject: Subject) -> Figure:
+    """Each constraint's share in the certificate, and how many of its entries the proof uses."""
+    certificate = subject.result.certificate
+    if certificate is None:
+        raise InputError(f"the result is {subject.result.status}, so it has no conflicts to show")
+    terms = {term["name"]: term for term in subject.result.outline["constraint"]}
+    shares = dict(list(certificate.conflicts.items())[:MOST_CONFLICTS])
+    labels, remarks = [], []
+    for name, share in shares.items():
+        part = subject.parts[terms[name]["on"]]
+        words = study.words(part.space)
+        used = int(np.count_nonzero(certificate.multipliers[name]))
+        entries = counted(part.values.size, words.entry, words.entries)
+        labels.append(f"{printable(name)}\n{printable(read(terms[name], part, words).asked)}")
+        remarks.append(f"{share:.0%}" if share >= 0.01 else "under 1%")
+        remarks[-1] += f", through {used:,} of {entries}"
+    figure, (axes,) = panels(1, 1, (10, 0.7 + 0.52 * max(len(shares), 1)))
+    percent = [100 * share for share in shares.values()]
+    bars = axes.barh(range(len(shares)), percent, 0.55, color=COLOURS["infeasible"])
+    axes.bar_label(bars, remarks, padding=6)
+    axes.set_yticks(range(len(shares)), labels, **LITERAL)
+    axes.set(xlim=(0, 1.6 * max(percent, default=100)), ylim=(max(len(shares), 1) - 0.5, -0.5))
+    axes.set_xticks([tick for tick in axes.get_xticks()[:-1] if tick <= 100])
+    dress(axes, "Share of the certificate (%)", "")
+    axes.grid(False)
+    return figure
+
+
+def _panels(count: int) -> tuple[Figure, list[Axes]]:
+    columns = 2 if count == 4 else min(count, 3)
+    return panels(count, columns, (10 / columns, 3.2))
+
+
+def _floor(subjects: Sequence[Subject], proximities: Sequence[Array]) -> float:
+    """Where a logarithmic axis ends. Smaller proximities, such as 0, are drawn there."""
+    tolerances = [subject.tolerance for subject in subjects if subject.tolerance > 0]
+    positive = [float(kept.min()) for p in proximities if (kept := p[p > 0]).size]
+    return min(tolerances) / 100 if tolerances else min(positive, default=1e-15) / 10
+
+
+def _proximity_axis(axes: Axes, across: str) -> None:
+    axes.set_yscale("log")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    dress(axes, across, "Proximity")
+
+
+def _star(axes: Axes, across: float, up: float, colour: str, size: int = 13) -> None:
+    axes.plot(across, up, "*", color=colour, markersize=size, markeredgecolor=INK, zorder=3)
+
+
+def _explained(star: str) -> list[tuple[Artist, str]]:
+    return [
+        (Line2D([], [], color=INK, marker="*", markersize=12, fillstyle="none", ls=""), star),
+        (Line2D([], [], color=INK, linestyle=":", linewidth=1), "tolerance"),
+    ]

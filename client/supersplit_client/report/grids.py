@@ -1,0 +1,83 @@
+"""A vector laid out on its grid, with the blocks that lie on it."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from supersplit.fields import Array
+from supersplit_client.report.bounds import entry_bounds
+from supersplit_client.report.study import Part, Subject
+
+Mask = NDArray[np.bool_]
+
+_MARGIN = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Values on a grid with no axis of length 1. `axes` numbers its axes as the user does.
+
+    `masks` come largest first, so that where outlines coincide the smaller block's is on top.
+    `beyond` marks the cells that break a bound of their own by more than the tolerance.
+    """
+
+    values: Array
+    axes: tuple[int, ...]
+    masks: dict[str, Mask]
+    beyond: Mask
+
+    @classmethod
+    def of(cls, subject: Subject, part: Part, outlined: Iterable[str]) -> "Grid":
+        full = part.shape or (part.values.size,)
+        axes = tuple(axis for axis, length in enumerate(full) if length > 1)
+        shape = tuple(full[axis] for axis in axes)
+        masks = {}
+        for name in outlined:
+            block = subject.parts.get(name)
+            if block and block.space == part.space and block is not part:
+                mask = np.zeros(part.whole.size, bool)
+                mask[block.index] = True
+                if (mask := mask[part.index].reshape(shape)).any():
+                    masks[name] = mask
+        masks = dict(sorted(masks.items(), key=lambda item: -np.count_nonzero(item[1])))
+        lower, upper = entry_bounds(subject, part)
+        values = part.values
+        beyond = (values < lower - subject.tolerance) | (values > upper + subject.tolerance)
+        return cls(values.reshape(shape), axes, masks, beyond.reshape(shape))
+
+    def focus(self) -> tuple[int, ...]:
+        """The cell to look at first: in the midst of the block with the highest mean."""
+        if not self.masks:
+            return tuple(length // 2 for length in self.values.shape)
+        hottest = max(self.masks.values(), key=lambda mask: float(self.values[mask].mean()))
+        return tuple(int(np.sort(along)[along.size // 2]) for along in np.nonzero(hottest))
+
+
+def occupied(grids: Sequence[Grid]) -> tuple[range, ...]:
+    """Along each axis, the cells around all blocks and nonzero values: the rest is air."""
+    used = np.zeros(grids[0].values.shape, bool)
+    for grid in grids:
+        for mask in (grid.values != 0, grid.beyond, *grid.masks.values()):
+            used |= mask
+    spans = []
+    for axis in range(used.ndim):
+        length = np.size(used, axis)
+        at = np.flatnonzero(used.any(axis=tuple(a for a in range(used.ndim) if a != axis)))
+        first, last = (at[0], at[-1]) if at.size else (0, length)
+        spans.append(range(max(first - _MARGIN, 0), min(last + _MARGIN + 1, length)))
+    return tuple(spans)
+
+
+def cut(array: NDArray[Any], spans: Sequence[range]) -> NDArray[Any]:
+    return array[tuple(slice(span.start, span.stop, span.step) for span in spans)]
+
+
+def extent(arrays: Iterable[Array]) -> tuple[float, float]:
+    """The ends of a colour scale for these values. They are finite, and differ."""
+    finite = [kept for array in arrays if (kept := array[np.isfinite(array)]).size]
+    low = min((float(array.min()) for array in finite), default=0.0)
+    high = max((float(array.max()) for array in finite), default=0.0)
+    return (low, high) if low < high else (low, low + (abs(low) or 1.0))

@@ -1,0 +1,289 @@
+"use strict";
+
+const MOST_TICKS = 8;
+const MOST_ELONGATED = 4;
+const all = (root, selector) => [...root.querySelectorAll(selector)];
+
+async function unpack(text) {
+  const bytes = Uint8Array.from(atob(text), (character) => character.charCodeAt(0));
+  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
+  const chunks = [];
+  for (const reader = stream.getReader(); ; ) {
+    const { done, value } = await reader.read();
+    if (done) break;
+    chunks.push(value);
+  }
+  const whole = new Uint8Array(chunks.reduce((total, chunk) => total + chunk.length, 0));
+  chunks.reduce((offset, chunk) => (whole.set(chunk, offset), offset + chunk.length), 0);
+  return whole;
+}
+
+// Three digits of the scale's width, which is what the stored levels can vouch for.
+function rounded(value, scale) {
+  const decimals = 2 - Math.floor(Math.log10(scale.high - scale.low));
+  const usual = decimals >= -6 && decimals <= 8;
+  const text = usual ? value.toFixed(Math.max(decimals, 0)) : value.toExponential(2);
+  return Number(text) === 0 ? "0" : text;
+}
+
+function roundValues(low, high) {
+  const power = 10 ** Math.floor(Math.log10((high - low) / MOST_TICKS));
+  const step = power * [1, 2, 5, 10].find((factor) => high - low <= MOST_TICKS * factor * power);
+  const first = Math.ceil(low / step);
+  return Array.from({ length: MOST_TICKS + 1 }, (_, i) => Number(((first + i) * step).toPrecision(12)))
+    .filter((value) => value <= high);
+}
+
+// One grid of values with its masks, as viewer.py packs them.
+class Layer {
+  constructor(bytes, masks, count, scale, levels) {
+    Object.assign(this, { bytes, masks, count, scale, levels });
+  }
+
+  value(cell) {
+    const level = 256 * this.bytes[cell] + this.bytes[this.count + cell];
+    return this.scale.low + ((this.scale.high - this.scale.low) * level) / this.levels;
+  }
+
+  has(mask, cell) {
+    const place = this.masks.indexOf(mask);
+    const start = 2 * this.count + place * Math.ceil(this.count / 8);
+    return place >= 0 && ((this.bytes[start + (cell >> 3)] >> (cell & 7)) & 1) === 1;
+  }
+}
+
+// A canvas that shows the plane of two axes through the viewer's position.
+class Panel {
+  constructor(viewer, canvas) {
+    this.viewer = viewer;
+    this.canvas = canvas;
+    this.layer = viewer.layers[canvas.dataset.layer];
+    this.plane = [Number(canvas.dataset.down), Number(canvas.dataset.across)];
+    canvas.addEventListener("pointermove", (event) => viewer.read(this.pointed(event)));
+    canvas.addEventListener("pointerleave", () => viewer.read(viewer.position));
+    canvas.addEventListener("click", (event) => viewer.move(this.pointed(event)));
+  }
+
+  get axes() {
+    return this.viewer.transposed ? [this.plane[1], this.plane[0]] : this.plane;
+  }
+
+  pointed(event) {
+    const box = this.canvas.getBoundingClientRect();
+    const shares = [(event.clientY - box.top) / box.height, (event.clientX - box.left) / box.width];
+    const position = [...this.viewer.position];
+    this.axes.forEach((axis, i) => {
+      const { length } = this.viewer.axes[axis];
+      position[axis] = Math.min(Math.max(Math.floor(shares[i] * length), 0), length - 1);
+    });
+    return position;
+  }
+
+  draw() {
+    const { viewer, canvas } = this;
+    const [down, across] = this.axes;
+    const [rows, columns] = this.axes.map((axis) => viewer.axes[axis]);
+    const corner = viewer.cell(viewer.position.map((at, i) => (this.plane.includes(i) ? 0 : at)));
+    const [rowStride, columnStride] = [viewer.strides[down], viewer.strides[across]];
+    this.cell = (row, column) => corner + row * rowStride + column * columnStride;
+    [this.rows, this.columns] = [rows.length, columns.length];
+
+    const natural = (rows.length * rows.step) / (columns.length * columns.step);
+    const ratio = Math.min(Math.max(natural, 1 / MOST_ELONGATED), MOST_ELONGATED);
+    const room = canvas.parentElement.clientWidth || 300;
+    const tallest = Number(getComputedStyle(canvas).getPropertyValue("--tallest"));
+    const width = Math.min(room, tallest / ratio);
+    const density = Math.max(devicePixelRatio, 2);
+    canvas.style.width = `${width}px`;
+    canvas.width = Math.round(width * density);
+    canvas.height = Math.round(width * ratio * density);
+    [this.wide, this.high] = [width / this.columns, (width * ratio) / this.rows];
+    canvas.nextElementSibling.textContent = `axis ${rows.number} down, ${columns.number} across`;
+
+    const context = canvas.getContext("2d");
+    context.imageSmoothingEnabled = this.columns > canvas.width;
+    context.drawImage(this.picture(), 0, 0, canvas.width, canvas.height);
+    context.scale(density, density);
+    context.lineCap = "square";
+    for (const mask of this.layer.masks) {
+      const box = viewer.outlines[mask];
+      if (box?.checked) this.outline(context, mask, box.value);
+    }
+    if (viewer.marks?.checked) this.mark(context, viewer.outlines.length);
+    if (viewer.axes.length > 2) this.crosshair(context, down, across);
+  }
+
+  picture() {
+    const { layer, rows, columns } = this;
+    const { colours, from, to } = layer.scale;
+    const image = new ImageData(columns, rows);
+    const pixels = new Uint32Array(image.data.buffer);
+    for (let row = 0; row < rows; row++) {
+      for (let column = 0; column < columns; column++) {
+        const share = (layer.value(this.cell(row, column)) - from) / (to - from);
+        pixels[row * columns + column] = colours[Math.min(Math.max(share * 256, 0), 255) | 0];
+      }
+    }
+    const picture = new OffscreenCanvas(columns, rows);
+    picture.getContext("2d").putImageData(image, 0, 0);
+    return picture;
+  }
+
+  outline(context, mask, colour) {
+    const { rows, columns, wide, high } = this;
+    const inside = (row, column) =>
+      row >= 0 && row < rows && column >= 0 && column < columns &&
+      this.layer.has(mask, this.cell(row, column));
+    context.beginPath();
+    for (let row = 0; row <= rows; row++) {
+      for (let column = 0; column <= columns; column++) {
+        const here = inside(row, column);
+        if (here !== inside(row - 1, column)) {
+          context.moveTo(column * wide, row * high);
+          context.lineTo((column + 1) * wide, row * high);
+        }
+        if (here !== inside(row, column - 1)) {
+          context.moveTo(column * wide, row * high);
+          context.lineTo(column * wide, (row + 1) * high);
+        }
+      }
+    }
+    // The white casing keeps the line in sight on any colour.
+    for (const [strokeStyle, lineWidth] of [["white", 3.6], [colour, 2.2]]) {
+      Object.assign(context, { strokeStyle, lineWidth }).stroke();
+    }
+  }
+
+  mark(context, mask) {
+    const { wide, high } = this;
+    const side = Math.min(Math.max(0.4 * Math.min(wide, high), 1.5), 6);
+    for (let row = 0; row < this.rows; row++) {
+      for (let column = 0; column < this.columns; column++) {
+        if (!this.layer.has(mask, this.cell(row, column))) continue;
+        const [x, y] = [(column + 0.5) * wide, (row + 0.5) * high];
+        for (const [colour, size] of [["black", 1.5 * side], ["white", side]]) {
+          context.fillStyle = colour;
+          context.fillRect(x - size / 2, y - size / 2, size, size);
+        }
+      }
+    }
+  }
+
+  crosshair(context, down, across) {
+    const x = (this.viewer.position[across] + 0.5) * this.wide;
+    const y = (this.viewer.position[down] + 0.5) * this.high;
+    context.beginPath();
+    context.moveTo(x, 0);
+    context.lineTo(x, this.rows * this.high);
+    context.moveTo(0, y);
+    context.lineTo(this.columns * this.wide, y);
+    context.setLineDash([2, 4]);
+    Object.assign(context, { strokeStyle: "#b8bec6b0", lineWidth: 0.7 }).stroke();
+  }
+}
+
+class Viewer {
+  static async open(root) {
+    const data = JSON.parse(root.querySelector("script").textContent);
+    const count = data.axes.reduce((product, axis) => product * axis.length, 1);
+    for (const scale of data.scales) {
+      scale.colours = new Uint32Array((await unpack(scale.colours)).buffer);
+    }
+    const layers = data.layers.map(
+      async ({ cells, masks, scale }) =>
+        new Layer(await unpack(cells), masks, count, data.scales[scale], data.levels),
+    );
+    return new Viewer(root, data, await Promise.all(layers));
+  }
+
+  constructor(root, data, layers) {
+    this.axes = data.axes;
+    this.layers = layers;
+    this.strides = this.axes.map((_, i) => this.axes.slice(i + 1).reduce((p, a) => p * a.length, 1));
+    this.outlines = all(root, "input.outline");
+    this.marks = root.querySelector("input.marks");
+    this.swap = root.querySelector("input.transpose");
+    this.sliders = all(root, "input[type=range]");
+    this.readout = root.querySelector(".readout");
+    this.panels = all(root, "canvas[data-layer]").map((canvas) => new Panel(this, canvas));
+    this.position = data.focus;
+    all(root, ".scale").forEach((element, i) => this.wireScale(element, data.scales[i]));
+    for (const slider of this.sliders) {
+      slider.addEventListener("input", () => {
+        this.position[slider.dataset.axis] = Number(slider.value);
+      });
+    }
+    root.addEventListener("input", () => this.move(this.position));
+    addEventListener("resize", () => this.move(this.position));
+    root.hidden = false;
+    this.move(this.position);
+  }
+
+  get transposed() {
+    return this.swap.checked;
+  }
+
+  cell(position) {
+    return position.reduce((sum, at, i) => sum + at * this.strides[i], 0);
+  }
+
+  index(position, axis) {
+    return this.axes[axis].first + position[axis] * this.axes[axis].step;
+  }
+
+  move(position) {
+    this.position = position;
+    for (const slider of this.sliders) {
+      slider.value = position[slider.dataset.axis];
+      slider.nextElementSibling.value = this.index(position, slider.dataset.axis);
+    }
+    this.panels.forEach((panel) => panel.draw());
+    this.read(position);
+  }
+
+  read(position) {
+    const cell = this.cell(position);
+    const values = this.layers.map((layer) => rounded(layer.value(cell), layer.scale));
+    const names = this.outlines
+      .filter((_, mask) => this.layers.some((layer) => layer.has(mask, cell)))
+      .map((box) => box.parentElement.textContent.trim());
+    const place = position.map((_, axis) => this.index(position, axis)).join(", ");
+    const within = names.length ? `, in ${names.join(" and ")}` : "";
+    this.readout.textContent = `At [${place}]${within}: ${values.join("  |  ")}`;
+  }
+
+  // The two numbers at the ends of a colour bar set the window of values that it spans.
+  wireScale(element, scale) {
+    const [from, to] = all(element, "input");
+    const ticks = element.querySelector(".ticks");
+    const bar = new ImageData(new Uint8ClampedArray(scale.colours.buffer), scale.colours.length);
+    element.querySelector("canvas").getContext("2d").putImageData(bar, 0, 0);
+    const span = (low, high) => {
+      Object.assign(scale, { from: low, to: high });
+      ticks.replaceChildren(
+        ...roundValues(low, high).map((value) => {
+          const tick = document.createElement("span");
+          tick.textContent = value;
+          tick.style.left = `${(100 * (value - low)) / (high - low)}%`;
+          return tick;
+        }),
+      );
+    };
+    [from.value, to.value] = [rounded(scale.low, scale), rounded(scale.high, scale)];
+    span(scale.low, scale.high);
+    element.addEventListener("input", () => {
+      if (from.valueAsNumber < to.valueAsNumber) span(from.valueAsNumber, to.valueAsNumber);
+    });
+  }
+}
+
+for (const box of all(document, "input.curve")) {
+  const drawn = all(box.closest("figure"), `[id^="curve-${box.value}-"]`);
+  const show = () => drawn.forEach((part) => (part.style.display = box.checked ? "" : "none"));
+  box.addEventListener("input", show);
+  show();
+}
+
+for (const root of all(document, ".viewer")) {
+  Viewer.open(root).then(() => root.previousElementSibling.remove());
+}

@@ -1,0 +1,148 @@
+"""Puts the page together, and writes it."""
+
+import os
+import warnings
+from importlib import metadata, resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib.style
+import numpy as np
+from markupsafe import Markup
+
+from supersplit import display
+from supersplit.errors import InputError
+from supersplit.formats.publishing import publish
+from supersplit.result import Result
+from supersplit_client.report import convergence, histograms, tables
+from supersplit_client.report.drawing import printable
+from supersplit_client.report.pictures import pictures, svg
+from supersplit_client.report.study import Source, Sources, Study, Subject, as_list
+
+_LONGEST_TEXT = 1000
+
+
+def write_report(
+    results: Sources,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    dose: bool | None = None,
+    title: str | None = None,
+) -> Path:
+    """Write one self-contained HTML page, and return its path.
+
+    Args:
+        results: a Result or a result folder; a list of those to compare; or a mapping from labels
+            to them.
+        out: the file, or a folder for it. By default that is the first result's folder, or the
+            current one; the file is report.html, or comparison.html for several results.
+        dose: whether to speak of dose, structures and voxels. By default the problem decides.
+        title: the page's heading.
+
+    Raises:
+        InputError: if a result cannot be read or the page cannot be written.
+    """
+    if not hasattr(results, "items"):
+        results = as_list(results)  # an iterator can be read only once
+    study = Study.of(results, dose)
+    path = _destination(as_list(results), out)
+    page = _render(study, title).encode()
+
+    def write(folder: Path) -> None:
+        (folder / path.name).write_bytes(page)
+
+    publish(path.parent, path.name, write)
+    return path
+
+
+def _destination(sources: list[Source], out: str | os.PathLike[str] | None) -> Path:
+    name = "comparison.html" if len(sources) > 1 else "report.html"
+    if out is None:
+        first = Path() if isinstance(sources[0], Result) else Path(sources[0])
+        return (first if first.is_dir() else first.parent) / name
+    path = Path(out)
+    if os.path.isdir(path) or os.fspath(out).endswith(("/", os.sep)):
+        return path / name
+    if os.path.exists(path) and path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path}: exists, and is not an HTML file; name another")
+    return path
+
+
+def _render(study: Study, title: str | None) -> str:
+    files = resources.files(__package__)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        finalize=_bounded,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    # The page looks the same whatever the user's style, and the browser supplies the glyphs.
+    with matplotlib.style.context("default"), warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        return environment.get_template("page.html").render(
+            _content(study),
+            title=title,
+            style=Markup((files / "page.css").read_text("utf-8")),
+            script=Markup((files / "page.js").read_text("utf-8")),
+            version=metadata.version("supersplit"),
+        )
+
+
+def _bounded(value: object) -> object:
+    plain = isinstance(value, str) and not isinstance(value, Markup)
+    return printable(str(value), _LONGEST_TEXT) if plain else value
+
+
+def _content(study: Study) -> dict[str, Any]:
+    """What the template lays out."""
+    return {
+        "study": study,
+        "display": display,
+        "tables": tables,
+        "spaces": "yx" if study.dose else "xy",
+        "scope": {subject: _scope(study, subject) for subject in study.subjects},
+        "conflicts": {
+            subject: svg(convergence.conflicts(study, subject), f"Conflicts of {subject.label}")
+            for subject in study.drawn
+            if subject.result.certificate
+        },
+        "histograms": {space: _histogram(study, space) for space in "xy"},
+        "pictures": pictures(study),
+        "progress": svg(convergence.progress(study), "Progress"),
+        "starts": {
+            subject: svg(convergence.starts(subject), f"Starts of {subject.label}")
+            for subject in study.drawn
+            if len(subject.result.runs) > 1
+        },
+        "most": {
+            "objectives": convergence.MOST_OBJECTIVES,
+            "conflicts": convergence.MOST_CONFLICTS,
+        },
+    }
+
+
+def _histogram(study: Study, space: str) -> tuple[Markup, dict[str, str]] | None:
+    """A plan has one of its dose. Any other problem has one of each space with blocks."""
+    if not (space == "y" if study.dose else study.ranked(space)):
+        return None
+    curves = histograms.default_curves(study, space)
+    figure = histograms.histograms(study, curves, space, named=False)
+    return svg(figure, f"{study.words(space).histogram} of {space}"), curves
+
+
+def _scope(study: Study, subject: Subject) -> str:
+    """Which grid the verdict covers."""
+    x, y = subject.parts["x"], subject.parts["y"]
+    if study.dose:
+        voxels = display.counted(y.whole.size, "voxel")
+        grid = f"the dose grid of {y.grid} ({voxels})" if y.shape else f"the matrix's {voxels}"
+        return f"This verdict covers {grid} only: not the CT grid, nor a recalculated dose."
+    sizes = (
+        f"{display.counted(part.whole.size, 'entry', 'entries')} of {part.name}"
+        + (f" (a grid of {part.grid})" if part.shape else "")
+        for part in (x, y)
+    )
+    return f"This verdict covers the {' and the '.join(sizes)}."

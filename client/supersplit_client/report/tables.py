@@ -1,0 +1,195 @@
+"""The tables of the page, as plain text in rows."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from supersplit.display import number
+from supersplit.result import Status
+from supersplit_client.report.bounds import read, spelled
+from supersplit_client.report.drawing import with_unit
+from supersplit_client.report.grids import extent
+from supersplit_client.report.study import Part, Study, Subject, reached_by
+
+_MOST_ROWS = 300
+_MOST_BOUNDS = 4  # in one cell
+_MOST_COLUMNS = 5  # of objectives
+
+
+@dataclass(frozen=True)
+class Cell:
+    """`status` colours the text as that verdict is coloured; `swatch` is a block's colour."""
+
+    text: str
+    numeric: bool = False
+    status: Status | None = None
+    swatch: str | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """Each group is a heading cell with its rows. `left_out` counts the groups with no room."""
+
+    heads: Sequence[str]
+    groups: Sequence[tuple[Cell, Sequence[Sequence[Cell]]]]
+    left_out: int = 0
+
+
+def results(study: Study) -> Table:
+    """The figures of each result, side by side."""
+    names = study.objectives[:_MOST_COLUMNS]
+    groups = []
+    for subject in study.subjects:
+        result = subject.result
+        row = [
+            Cell(result.status, status=result.status),
+            *(_figure(result.objectives.get(name), 6) for name in names),
+            _figure(result.proximity, 3),
+            _figure(result.max_violation, 3),
+            Cell(result.options["method"]),
+            _count(result.iterations),
+            _count(result.products),
+            _figure(result.seconds, 3),
+        ]
+        groups.append((Cell(subject.label), [row]))
+    costs = ("Method", "Iterations", "Products", "Seconds")
+    return Table(["Result", "Verdict", *names, "Proximity", "Worst violation", *costs], groups)
+
+
+def blocks(study: Study, space: str) -> Table:
+    """The statistics and bounds of each block of a space, and of the whole space."""
+    words = study.words(space)
+    colours = {} if study.dose and space == "x" else study.colours(space)
+    names = study.blocks(space, _room(study))
+    units = {subject.parts[space].unit for subject in study.subjects}
+    groups = []
+    for name in [*names, space]:
+        rows = [
+            [*_label(study, subject), *_statistics(study, subject, part, len(units) > 1)]
+            for subject, part in study.having(space, name)
+        ]
+        heading = Cell(
+            words.whole.format(space) if name == space else name, swatch=colours.get(name)
+        )
+        groups.append((heading, rows))
+    unit = units.pop() if len(units) == 1 else None
+    figures = [with_unit(head, unit) for head in ("Min", "Mean", "Max", words.low, words.high)]
+    heads = [words.block, *["Result"] * study.compares, words.entries.capitalize(), *figures]
+    return Table([*heads, "Bounds", "Status"], groups, len(study.ranked(space)) - len(names))
+
+
+def constraints(study: Study) -> Table:
+    """Each constraint against what was achieved. The violated ones come first."""
+    found: dict[str, list[tuple[Subject, dict[str, object]]]] = {}
+    broken: dict[str, float] = {}
+    for subject in study.subjects:
+        for term in subject.result.outline["constraint"]:
+            name = term["name"]
+            found.setdefault(name, []).append((subject, term))
+            if (violation := subject.result.violations[name]) > subject.tolerance:
+                broken[name] = max(broken.get(name, 0), violation)
+    groups = []
+    for name in sorted(found, key=lambda name: -broken.get(name, 0))[: _room(study)]:
+        rows = []
+        for subject, term in found[name]:
+            part, violation = subject.parts[str(term["on"])], subject.result.violations[name]
+            reading = read(term, part, study.words(part.space))
+            texts = map(Cell, (part.name, reading.asked, reading.achieved))
+            judged = (_figure(violation, 3), _status(subject, violation))
+            rows.append([*_label(study, subject), *texts, *judged])
+        groups.append((Cell(name), rows))
+    heads = ["Constraint", *["Result"] * study.compares, "On", "Asked", "Achieved"]
+    return Table([*heads, "Worst violation", "Status"], groups, len(found) - len(groups))
+
+
+def objectives(study: Study) -> Table:
+    terms = [{t["name"]: t for t in s.result.outline["objective"]} for s in study.subjects]
+    groups = []
+    for name in study.objectives[: _room(study)]:
+        rows = [
+            [
+                *_label(study, subject),
+                Cell(own[name]["on"]),
+                _figure(own[name]["weight"], 6),
+                _figure(subject.result.objectives[name], 6),
+            ]
+            for subject, own in zip(study.subjects, terms, strict=True)
+            if name in own
+        ]
+        groups.append((Cell(name), rows))
+    heads = ["Objective", *["Result"] * study.compares, "On", "Weight", "Value"]
+    return Table(heads, groups, len(study.objectives) - len(groups))
+
+
+def spread(subject: Subject) -> Table:
+    """The spread among the feasible starts, or among all if none is feasible."""
+    result = subject.result
+    runs = [run for run in result.runs if run.status == "feasible"] or list(result.runs)
+    names = list(result.objectives)[:_MOST_ROWS]
+    series = [(name, [run.objectives[name] for run in runs]) for name in names]
+    series.append(("Proximity", [run.proximity for run in runs]))
+    series.append(("Iterations", [run.iterations for run in runs]))
+    groups = [
+        (Cell(name), [[_figure(float(f(values)), 6) for f in (np.min, np.median, np.max, np.std)]])
+        for name, values in series
+    ]
+    heads = ["", "Least", "Median", "Greatest", "Standard deviation"]
+    return Table(heads, groups, len(result.objectives) - len(names))
+
+
+def settings(study: Study) -> Table:
+    """The options as resolved, and what the solver chose by itself."""
+    given = [
+        {key: spelled(value) for key, value in subject.result.options.items()}
+        | {f"{key} (chosen)": value for key, value in subject.result.choices.items()}
+        for subject in study.subjects
+    ]
+    keys = dict.fromkeys(key for own in given for key in own)
+    groups = [(Cell(key), [[Cell(own.get(key, "")) for own in given]]) for key in keys]
+    labels = [subject.label for subject in study.subjects]
+    return Table(["Option", *(labels if study.compares else ["Value"])], groups)
+
+
+def _room(study: Study) -> int:
+    return max(_MOST_ROWS // len(study.subjects), 1)
+
+
+def _label(study: Study, subject: Subject) -> list[Cell]:
+    return [Cell(subject.label)] * study.compares
+
+
+def _figure(value: float | None, digits: int) -> Cell:
+    return Cell("" if value is None else number(value, digits), numeric=True)
+
+
+def _count(count: int) -> Cell:
+    return Cell(f"{count:,}", numeric=True)
+
+
+def _status(subject: Subject, violation: float) -> Cell:
+    if violation <= subject.tolerance:
+        return Cell("within tolerance" if violation else "met", status="feasible")
+    return Cell("violated", status="infeasible")
+
+
+def _statistics(study: Study, subject: Subject, part: Part, show_unit: bool) -> list[Cell]:
+    ascending, words = np.sort(part.values), study.words(part.space)
+    low, high = reached_by(ascending, 95), reached_by(ascending, 5)
+    figures = [ascending[0], ascending.mean(), ascending[-1], low, high]
+    texts = [number(figure) for figure in figures]
+    if words.dose:  # doses line up in a column, with four digits of the highest
+        decimals = 3 - math.floor(math.log10(max(map(abs, extent([part.whole])))))
+        if 0 <= decimals <= 6:
+            texts = [f"{figure:z.{decimals}f}" for figure in figures]
+    unit = f" {part.unit}" if show_unit and part.unit else ""
+    asked = [read(term, part, words).asked for term in part.constraints[:_MOST_BOUNDS]]
+    if others := len(part.constraints) - len(asked):
+        asked.append(f"{others:,} more")
+    return [
+        _count(ascending.size),
+        *(Cell(text + unit, numeric=True) for text in texts),
+        Cell("; ".join(asked)),
+        _status(subject, subject.violation(part)) if asked else Cell(""),
+    ]

@@ -1,0 +1,120 @@
+"""Packs grids for the page's slice viewer, within a budget of bytes. `page.js` unpacks them."""
+
+import base64
+import math
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from supersplit.fields import Array, Tree
+from supersplit_client.report.drawing import with_unit
+from supersplit_client.report.grids import Grid, cut, extent, occupied
+from supersplit_client.report.maps import palette
+from supersplit_client.report.study import Shown, Study
+
+_LEVELS = 4095
+_MOST_CELLS = 8_000_000  # of all layers together, for the browser's sake
+_LONGEST_AXIS = 1024
+_DIFFERENCE_PALETTE = "RdBu_r"
+
+
+@dataclass(frozen=True)
+class Viewer:
+    """What the template lays out, and the `data` that the script draws, which holds no name.
+
+    Attributes:
+        layers: the caption of each picture of a plane.
+        scales: the caption of each colour scale.
+        outlines: the blocks on the grid, with their colours.
+        steps: along each axis, one cell in so many is kept.
+    """
+
+    layers: list[str]
+    scales: list[str]
+    outlines: dict[str, str]
+    marks: bool
+    steps: tuple[int, ...]
+    data: Tree
+
+
+def viewer(study: Study, shown: Shown, budget: int) -> Viewer:
+    """One viewer of parts that have the same grid. Two also get their difference."""
+    first = shown[0][1]
+    colours, words = study.colours(first.space), study.words(first.space)
+    grids = [Grid.of(subject, part, colours) for subject, part in shown]
+    layers = [(subject.label, grid, 0) for (subject, _), grid in zip(shown, grids, strict=True)]
+    scales = [_scale(words.palette, *extent(grid.values for grid in grids))]
+    captions = [with_unit(words.quantity, first.unit)]
+    if len(grids) == 2:
+        one, other = grids
+        change = Grid(other.values - one.values, one.axes, one.masks, np.zeros_like(one.beyond))
+        reach = extent([np.abs(change.values)])[1]
+        layers.append((f"{layers[1][0]} minus {layers[0][0]}", change, 1))
+        scales.append(_scale(_DIFFERENCE_PALETTE, -reach, reach))
+        captions.append(with_unit("Difference", first.unit))
+    outlines = {name: c for name, c in colours.items() if any(name in g.masks for g in grids)}
+
+    spans = _thinned(occupied(grids), _MOST_CELLS / len(layers))
+    while True:
+        packed = [_layer(grid, spans, scales, scale, [*outlines]) for _, grid, scale in layers]
+        size = sum(len(layer["cells"]) for layer in packed)
+        cells = math.prod(map(len, spans))
+        if size <= budget or cells == 1:
+            break
+        spans = _thinned(spans, 0.95 * cells * budget / size)
+    data = {
+        "axes": [
+            {"number": number, "first": int(span.start), "step": span.step, "length": len(span)}
+            for number, span in zip(grids[0].axes, spans, strict=True)
+        ],
+        "focus": [
+            int(np.abs(np.array(span) - at).argmin())
+            for at, span in zip(grids[0].focus(), spans, strict=True)
+        ],
+        "levels": _LEVELS,
+        "scales": scales,
+        "layers": packed,
+    }
+    marks = any(grid.beyond.any() for grid in grids)
+    steps = tuple(span.step for span in spans)
+    return Viewer([label for label, _, _ in layers], captions, outlines, marks, steps, data)
+
+
+def _thinned(spans: Sequence[range], most_cells: float) -> tuple[range, ...]:
+    """Every so-manyth cell, the longest axes giving way first."""
+    kept = [span[:: math.ceil(len(span) / _LONGEST_AXIS)] for span in spans]
+    while math.prod(map(len, kept)) > max(most_cells, 1):
+        axis = max(range(len(kept)), key=lambda i: len(kept[i]))
+        kept[axis] = range(kept[axis].start, kept[axis].stop, kept[axis].step + 1)
+    return tuple(kept)
+
+
+def _scale(name: str, low: float, high: float) -> Tree:
+    colours = palette(name)(np.arange(256), bytes=True)
+    return {"low": low, "high": high, "colours": _packed([colours])}
+
+
+def _layer(
+    grid: Grid, spans: Sequence[range], scales: list[Tree], scale: int, outlined: list[str]
+) -> Tree:
+    """The levels' high bytes, their low bytes, then one bit per cell for each mask in `masks`.
+
+    A mask's number is its block's place among the outlines; the marks come after them all.
+    """
+    values: Array = cut(grid.values, spans)
+    low, high = scales[scale]["low"], scales[scale]["high"]
+    share = (values - low) / (high - low)
+    levels = np.rint(np.clip(np.nan_to_num(share), 0, 1) * _LEVELS).astype(np.uint16)
+    masks = {outlined.index(name): mask for name, mask in grid.masks.items()}
+    masks[len(outlined)] = grid.beyond
+    bits = [np.packbits(cut(mask, spans), bitorder="little") for mask in masks.values()]
+    return {"scale": scale, "masks": [*masks], "cells": _packed([levels >> 8, levels & 255, *bits])}
+
+
+def _packed(arrays: Sequence[NDArray[Any]]) -> str:
+    raw = b"".join(array.astype(np.uint8).tobytes() for array in arrays)
+    return base64.b64encode(zlib.compress(raw)).decode()
