@@ -1,34 +1,119 @@
-"""Problem files: TOML or JSON, with the arrays in files beside them."""
+"""Problem files: TOML or JSON with the arrays in files beside them, or a linear program."""
 
 import json
+import re
 import tomllib
-from dataclasses import dataclass
-from os import PathLike
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import scipy.sparse as sp
-
-from supersplit.errors import within
-from supersplit.fields import Reference
+from supersplit.errors import InputError
+from supersplit.fields import Tree, expected
+from supersplit.formats import isolated, linear_program, problem_writer, publishing
+from supersplit.formats.arrays import Folder
+from supersplit.formats.overrides import overridden
+from supersplit.formats.paths import Location, locate, reading
+from supersplit.formats.text import read_text, warn_of_guess
+from supersplit.formats.translation import translated
 from supersplit.problem import Problem
 
-
-@dataclass(frozen=True)
-class _Folder:
-    path: Path
-
-    def vector(self, reference: Reference) -> Any:
-        path = self.path / (reference if isinstance(reference, str) else reference["file"])
-        return sp.load_npz(path) if path.suffix == ".npz" else np.load(path)
-
-    indices = matrix = vector
+_DATA = (".npy", ".npz", ".mtx", ".h5", ".hdf5", ".csv", ".tsv")
 
 
-def load(path: str | PathLike[str]) -> Problem:
-    """Read a problem file. Its [solve] table becomes the problem's default options."""
-    file = Path(path)
-    parse = json.loads if file.suffix == ".json" else tomllib.loads
-    with within(file):
-        return Problem.from_tree(parse(file.read_text()), _Folder(file.parent))
+def load(
+    path: Location, overrides: Mapping[str, Any] | None = None, *, relax: bool = False
+) -> Problem:
+    """Read a problem file (TOML or JSON), or a linear program (.mps or .lp, gzipped or not).
+
+    Args:
+        path: the file, or a folder that holds a problem.toml. Its [solve] table becomes the
+            problem's default options.
+        overrides: dotted key -> the value to use instead of the file's, such as
+            `{"constraint.box:core.upper": 28.5}`. Positions in a list count from 1.
+        relax: take the integer variables of a linear program as continuous.
+
+    Raises:
+        InputError: naming the file, the field and the cause.
+    """
+    file = locate(path)
+    if (file / problem_writer.FILE).is_file():
+        file /= problem_writer.FILE
+    suffix = Path(file.name.lower().removesuffix(".gz")).suffix
+    with reading(file), isolated.shared_child():
+        if suffix in linear_program.DIALECTS:
+            tree = linear_program.read_tree(file, linear_program.DIALECTS[suffix], relax)
+        else:
+            tree = _parse(file, suffix)
+        files = Folder(file.parent)
+        return Problem.from_tree(translated(overridden(tree, overrides or {}), files), files)
+
+
+def save(
+    problem: Problem, folder: Location, comments: str | Sequence[str] | Mapping[str, str] = ()
+) -> Path:
+    """Write `folder`/problem.toml and its arrays, atomically, and return that file's path.
+
+    `comments` is the text, or the lines, that head the file. As a table it puts text above
+    sections too: its keys are "" (the head), "operator", "x", "y", "blocks", "blocks.NAME",
+    "constraint", "constraint.1", "objective", "objective.1" and "solve".
+
+    Raises:
+        InputError: if the problem holds Python code, or the folder cannot be written.
+    """
+    if not isinstance(comments, Mapping):
+        comments = {"": comments if isinstance(comments, str) else "\n".join(comments)}
+    tree, placed = problem.to_tree(), comments
+    publishing.publish(
+        Path(folder), problem_writer.FILE, lambda path: problem_writer.write(tree, path, placed)
+    )
+    return Path(folder, problem_writer.FILE)
+
+
+def _parse(file: Path, suffix: str) -> Tree:
+    if suffix in (".mat", *_DATA) and file.exists():
+        remedy = "`supersplit import` makes one of a matRad workspace"
+        remedy = remedy if suffix == ".mat" else "name it in one, as [operator] file"
+        raise InputError(f"holds data, and is not a problem file; {remedy}")
+    text, guessed = read_text(file)
+    language = "JSON" if suffix == ".json" or text.lstrip().startswith("{") else "TOML"
+    try:
+        tree = (
+            json.loads(text, object_pairs_hook=_distinct)
+            if language == "JSON"
+            else tomllib.loads(text)
+        )
+    except ValueError as error:
+        raise InputError(f"is not valid {language}: {error}{_hint(text, error)}") from None
+    if not isinstance(tree, dict):
+        raise expected("a table", tree)
+    if guessed and not repr(tree).isascii():
+        warn_of_guess(file, "save it as UTF-8, or begin it with a line such as '# coding: cp1250'")
+    return tree
+
+
+def _distinct(pairs: list[tuple[str, Any]]) -> Tree:
+    entries: Tree = {}
+    for key, value in pairs:
+        if key in entries:
+            raise ValueError(f"the key {key!r} is given twice")
+        entries[key] = value
+    return entries
+
+
+def _hint(text: str, error: ValueError) -> str:
+    """The line that the parser stopped at, and what people commonly get wrong there."""
+    number = re.search(r"line (\d+)", str(error))
+    lines = text.split("\n")
+    if not number or int(number[1]) > len(lines):
+        return ""
+    line = lines[int(number[1]) - 1].strip()
+    for pattern, advice in (
+        ("[\u201c\u201d\u201e\u2018\u2019]", "use straight quotes"),
+        ("\u00a0", "it has a non-breaking space"),
+        ("\u2212", "use a hyphen as the minus sign"),
+        (r"\\", "write paths with forward slashes"),
+        (r"=\s*-?\d+,\d", "write decimals with a point"),
+    ):
+        if re.search(pattern, line):
+            return f": {line[:80]!r}; {advice}"
+    return f": {line[:80]!r}" if line else ""

@@ -1,0 +1,93 @@
+"""Linear programs in MPS and LP format, read by HiGHS."""
+
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from supersplit.errors import InputError
+from supersplit.fields import Tree
+from supersplit.formats import isolated, limits, sparse
+from supersplit.formats.text import read_utf8
+
+DIALECTS = {".mps": "mps", ".qps": "mps", ".lp": "lp"}
+TOLERANCE = 1e-5
+
+
+def read_tree(path: Path, dialect: str, relax: bool) -> Tree:
+    """The problem: column bounds on x, row bounds on y, and the cost as the objective."""
+    with tempfile.TemporaryDirectory() as folder:
+        # HiGHS goes by the extension, and knows one encoding.
+        plain = Path(folder, f"model.{dialect}")
+        plain.write_bytes(_checked(read_utf8(path), dialect))
+        model = isolated.call(_parse, plain)
+    if model["quadratic"]:
+        raise InputError("has a quadratic objective; only linear programs can be read")
+    if model["discrete"] and not relax:
+        raise InputError(
+            f"has {model['discrete']} integer or semi-continuous variables; to solve its linear "
+            "relaxation, give --relax (in Python, relax=True)"
+        )
+    rows, columns = model["shape"]
+    if not columns:
+        raise InputError("has no variables")
+    tree: Tree = {
+        # A needs a row, so a model that has only bounds gets an empty one.
+        "operator": sparse.assemble("csc", (max(rows, 1), columns), model["matrix"]),
+        "constraint": [{"kind": "box", "on": on, **model[on]} for on in ("xy" if rows else "x")],
+        "solve": {"tolerance": TOLERANCE},
+    }
+    cost = model["cost"]
+    if cost["coefficients"].any() or cost["constant"]:
+        tree["objective"] = [{"kind": "linear", "on": "x", **cost}]
+    return tree
+
+
+def _checked(data: bytes, dialect: str) -> bytes:
+    last = "ENDATA" if dialect == "mps" else "End"
+    if not re.search(rb"(?im)^\s*%b\b" % last.encode(), data):
+        raise InputError(f"is cut short, or not an {dialect.upper()} file: it has no line {last}")
+    return data
+
+
+def _parse(path: Path) -> Tree:
+    import highspy
+
+    highs = highspy.Highs()  # type: ignore[no-untyped-call]
+    log = path.with_name("log")
+    highs.setOptionValue("log_to_console", False)
+    highs.setOptionValue("log_file", str(log))
+    highs.setOptionValue("small_matrix_value", 1e-12)
+    highs.setOptionValue("large_matrix_value", np.inf)
+    status = highs.readModel(str(path))
+    complaints = re.findall(r"(?m)^(?:WARNING|ERROR): *(.*)", log.read_text(errors="replace"))
+    if status == highspy.HighsStatus.kError:
+        raise InputError("; ".join(complaints[:2]).replace(str(path), "it") or "cannot be parsed")
+    model = highs.getModel()
+    lp: Any = model.lp_
+    limits.check_shape((lp.num_row_, lp.num_col_))
+    kinds = highspy.HighsVarType
+    lower, upper = np.array(lp.col_lower_), np.array(lp.col_upper_)
+    off = np.flatnonzero(
+        [k in (kinds.kSemiContinuous, kinds.kSemiInteger) for k in lp.integrality_]
+    )
+    lower[off], upper[off] = np.minimum(lower[off], 0), np.maximum(upper[off], 0)
+    return {
+        "shape": (lp.num_row_, lp.num_col_),
+        "quadratic": bool(np.any(model.hessian_.value_)),
+        "discrete": sum(kind != kinds.kContinuous for kind in lp.integrality_),
+        "matrix": {
+            "data": np.array(lp.a_matrix_.value_, np.float64),
+            "indices": np.array(lp.a_matrix_.index_, np.int32),
+            "indptr": np.array(lp.a_matrix_.start_, np.int32),
+        },
+        "x": {"lower": lower, "upper": upper},
+        "y": {"lower": np.array(lp.row_lower_), "upper": np.array(lp.row_upper_)},
+        "cost": {
+            "coefficients": np.array(lp.col_cost_),
+            "constant": lp.offset_,
+            "maximize": lp.sense_ == highspy.ObjSense.kMaximize,
+        },
+    }

@@ -1,0 +1,124 @@
+"""From a problem file's conventions to the solver's: arrays read, 0-based indices and C order.
+
+A grid in Fortran order is the same entries on the reversed shape in C order. So nothing is
+permuted, and x and y keep the order of the user's matrix.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from supersplit.errors import within
+from supersplit.fields import SHAPE, Tree, Vector, expected, numeric
+from supersplit.formats.arrays import BASE, ORDER, Folder, Grid, from_base
+from supersplit.objectives.base import OBJECTIVES
+from supersplit.operators.base import Operand
+from supersplit.options import Options
+from supersplit.problem import FORMAT
+from supersplit.sets.base import SETS
+from supersplit.spec import Spec, parameters, table
+from supersplit.terms import Block
+
+
+def translated(tree: Tree, files: Folder) -> Tree:
+    """A tree for `Problem.from_tree`. Whatever is malformed is left for that to report."""
+    tree = dict(table(tree))
+    if "operator" not in tree or tree.get("format", FORMAT) != FORMAT:
+        return tree
+    with within("operator"):
+        tree["operator"] = Operand().read(tree["operator"], files)
+        if not hasattr(tree["operator"], "shape"):
+            raise expected("a table with `file` or `kind`", tree["operator"])
+    translator = _Translator(files)
+    for space, size in zip("yx", tree["operator"].shape, strict=True):
+        with within(space):
+            tree[space] = translator.space(space, tree.get(space, {}), size)
+    if isinstance(tree.get("blocks"), Mapping):
+        tree["blocks"] = {k: translator.block(k, block) for k, block in tree["blocks"].items()}
+    for key, registry in (("constraint", SETS), ("objective", OBJECTIVES)):
+        if isinstance(tree.get(key), list):
+            tree[key] = [
+                translator.term(f"{key} {position}", term, registry.entries())
+                for position, term in enumerate(tree[key], start=1)
+            ]
+    if isinstance(tree.get("solve"), Mapping):
+        with within("solve"):
+            tree["solve"] = translator.vectors(tree["solve"], Options, translator.grids["x"])
+    return tree
+
+
+@dataclass
+class _Translator:
+    files: Folder
+    grids: dict[str, Grid] = field(default_factory=dict)
+
+    def space(self, name: str, given: object, size: int) -> Tree:
+        space = dict(table(given, ("shape", "order", "unit")))
+        self.grids[name] = _take_grid(space, size, "C")
+        return space
+
+    def block(self, name: str, given: object) -> Tree:
+        with within(f"block {name!r}"):
+            block = dict(table(given, [*parameters(Block), "base", "order"]))
+            space = self.grids[block["space"]] if block.get("space") in ("x", "y") else Grid()
+            with within("base"):
+                base = BASE.check(block.pop("base")) if "base" in block else None
+            size = None
+            if "indices" in block:
+                with within("indices"):
+                    if isinstance(at := block["indices"], str | Mapping):
+                        at = self.files.indices(at, space, base)
+                    else:
+                        at = numeric(at, "a list of indices or a mask")
+                        at = from_base(space.flatten(at), base, space.size)
+                block["indices"], size = at, int(at.sum()) if at.dtype == bool else at.size
+            self.grids.setdefault(name, _take_grid(block, size, space.order))
+        return block
+
+    def term(self, place: str, term: Any, kinds: Mapping[str, type[Spec]]) -> Any:
+        if not isinstance(term, Mapping) or str(term.get("kind")) not in kinds:
+            return term
+        on = str(term.get("on"))
+        with within(f"{place} (on {on})" if "on" in term else place):
+            return self.vectors(term, kinds[term["kind"]], self.grids.get(on, Grid()))
+
+    def vectors(self, given: Mapping[str, Any], spec: type[Spec], grid: Grid) -> Tree:
+        entries = dict(given)
+        for key, (kind, default) in parameters(spec).items():
+            if not isinstance(kind, Vector) or key not in entries:
+                continue
+            with within(key):
+                value = _infinities(entries[key])
+                if isinstance(value, str | Mapping):
+                    # An empty cell of a table of bounds is no bound.
+                    blank = default if default in (-math.inf, math.inf) else None
+                    value = self.files.vector(value, grid, blank)
+                elif isinstance(value, list | np.ndarray):
+                    value = grid.flatten(numeric(value, "a number or a list of numbers"))
+            entries[key] = value
+        return entries
+
+
+def _take_grid(entry: Tree, size: int | None, order: str) -> Grid:
+    """The grid that a space or a block declares. Its shape is left in C order."""
+    with within("order"):
+        order = ORDER.check(entry.pop("order", order))
+    if "shape" not in entry:
+        return Grid(size, None, order)
+    with within("shape"):
+        shape = SHAPE.check(entry["shape"])
+    if order == "F" and math.prod(shape) == size:  # else it is refused, as the user wrote it
+        entry["shape"] = shape[::-1]
+    return Grid(size, shape, order)
+
+
+def _infinities(value: Any) -> Any:
+    """JSON has no infinity, so text may spell it."""
+    if isinstance(value, list):
+        return [_infinities(item) for item in value]
+    if isinstance(value, str) and value.lower().lstrip("+-") in ("inf", "infinity"):
+        return -math.inf if value.startswith("-") else math.inf
+    return value
