@@ -7,6 +7,7 @@ gRPC. Dask is imported late, so that the workers load it while their parent does
 
 import logging
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -169,13 +170,13 @@ class _Keeper:
         threading.Thread(target=self._keep, name="supersplit-keeper", daemon=True).start()
 
     def _spawn(self) -> "subprocess.Popen[bytes]":
-        # In a session of its own, so that Ctrl-C reaches only the parent, which winds it down.
+        # In a group of its own, so that Ctrl-C reaches only the parent, which winds it down.
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
             stdin=subprocess.PIPE,
             bufsize=0,
             env=self._environment,
-            start_new_session=True,
+            process_group=0,
         )
 
         def tell(address: Future[str]) -> None:
@@ -209,6 +210,8 @@ class _Keeper:
 
 def _serve() -> None:
     """Be a local worker. The parent sends its address down a pipe that it never closes."""
+    # Batch systems signal every process of a job. The parent needs us while it winds down.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
     address: Future[str] = Future()
 
     def follow_parent() -> None:

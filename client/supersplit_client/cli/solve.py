@@ -1,0 +1,96 @@
+"""`supersplit solve`."""
+
+import signal
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import click
+
+import supersplit
+from supersplit_client.cli.exits import Exit
+from supersplit_client.cli.output import figures
+from supersplit_client.cli.problem_flags import Changes, option_flags, problem_flags
+from supersplit_client.cli.progress import Show, on_terminal, progress_bar
+from supersplit_client.cli.summary import check_out, deliver
+
+if TYPE_CHECKING:
+    from supersplit.driver import Progress
+
+
+@click.command()
+@click.argument("problem")
+@click.option("--out", metavar="DIR", required=True, help="The folder for the result.")
+@problem_flags
+@option_flags()
+@click.option(
+    "--workers",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Local processes for several starts.  [default: one for each core]",
+)
+@click.option(
+    "--scheduler", metavar="ADDRESS", help="Run the starts on this dask scheduler instead."
+)
+def solve(
+    problem: str,
+    out: str,
+    settings: tuple[str, ...],
+    relax: bool,
+    workers: int | None,
+    scheduler: str | None,
+    **flags: str | None,
+) -> Exit:
+    """Solve a problem, and save the result.
+
+    PROBLEM is a problem file (TOML or JSON) or a linear program (.mps, .lp). Flags override its
+    [solve] table. After Ctrl-C or SIGTERM, the best point so far is saved.
+
+    \b
+    --steps takes a kind or a table:
+      --method alternating --steps '{kind=restarted, kernel=0.99, window=20}'
+    """
+    changes = Changes.of(settings, relax, flags)
+    check_out(out)
+    with progress_bar(f"reading {problem}") as show:
+        loaded = changes.load(problem)
+        show("setting up")
+        callback = _reporter(show, changes.resolve(loaded).starts) if on_terminal() else None
+        with _stop_on_signals():
+            result = supersplit.solve(
+                loaded, callback=callback, workers=workers, scheduler=scheduler, **changes.options
+            )
+    return deliver(result, out)
+
+
+def _reporter(show: Show, starts: int) -> "Callable[[Progress], None]":
+    due, furthest = 0.0, 0
+
+    def report(progress: "Progress") -> None:
+        nonlocal due, furthest
+        furthest = max(furthest, progress.start)
+        if (now := time.monotonic()) >= due:
+            due = now + 0.1
+            text = figures(progress.iteration, progress.proximity, progress.objectives)
+            if starts == 1:
+                show(text)
+            else:
+                show(f"start {progress.start + 1} of {starts}: {text}", furthest, starts)
+
+    return report
+
+
+@contextmanager
+def _stop_on_signals() -> Iterator[None]:
+    """Treat SIGTERM, which a batch system sends at the wall time, as Ctrl-C."""
+    handlers = {
+        signal.SIGINT: signal.default_int_handler,  # a shell's background jobs ignore it
+        signal.SIGTERM: lambda *_: signal.raise_signal(signal.SIGINT),
+    }
+    previous = {number: signal.signal(number, handler) for number, handler in handlers.items()}
+    try:
+        yield
+    finally:
+        for number, earlier in previous.items():
+            signal.signal(number, earlier)
