@@ -1,32 +1,24 @@
 """Preconditioners for the projection onto V, and the choice among them and between the sides."""
 
-import threading
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from supersplit.errors import InputError
 from supersplit.fields import Array, Values
+from supersplit.graph import multigrid
 from supersplit.graph.dense import factorize, gram
 from supersplit.graph.system import Side, System
 from supersplit.operators.base import Operator
-from supersplit.operators.matrix import Matrix
+from supersplit.operators.named import MOST_ENTRIES, entry_count
 
 Preconditioner = Callable[[Array], Array]
 """Returns a new array near the inverse of M times its argument."""
 
 DENSE_SIDE = 4000  # the largest side that is factorised unasked
 _LARGEST_DENSE_SIDE = 20_000
-
-_global_generator = threading.Lock()
-
-
-def _factor_of(system: System) -> Any:
-    """B, if the operator has entries."""
-    entries = system.operator.entries()
-    return entries and (entries.matrix if system.side == "x" else entries.matrix.T)
+_PRODUCTS_SAVED = 60  # about what an exact factor saves in each solve
+_UNEVEN = 100  # a diagonal with this spread is worth dividing by, even if it is only estimated
 
 
 def _jacobi(system: System) -> Preconditioner:
@@ -40,7 +32,7 @@ def _cholesky(system: System) -> Preconditioner:
             f"preconditioner: cholesky would need a dense matrix of side {system.size}; the most "
             f"is {_LARGEST_DENSE_SIDE}"
         )
-    if (factor := _factor_of(system)) is not None:
+    if (factor := multigrid.factor_of(system)) is not None:
         return factorize(gram(factor, system.inner), system.shift)
     formed = np.empty((system.size, system.size), order="F")
     for column in range(system.size):
@@ -49,43 +41,51 @@ def _cholesky(system: System) -> Preconditioner:
     return factorize(formed, 0.0)
 
 
-def _amg(system: System) -> Preconditioner:
-    import pyamg
-
-    if (factor := _factor_of(system)) is None:
-        raise InputError("preconditioner: amg needs the entries of A, and this operator has none")
-    factor = sp.csr_array(factor, dtype=np.float64)
-    inner = sp.diags_array(np.full(factor.shape[0], system.inner))
-    formed = (
-        factor.T @ inner @ factor + sp.diags_array(np.full(system.size, system.shift))
-    ).tocsr()
-    formed.indices, formed.indptr = formed.indices.astype(np.int32), formed.indptr.astype(np.int32)
-    with _global_generator:  # pyamg draws on it: seed it for repeatable runs, then put it back
-        saved = np.random.get_state()
-        np.random.seed(0)
-        try:
-            cycle = pyamg.smoothed_aggregation_solver(formed).aspreconditioner()
-        finally:
-            np.random.set_state(saved)
-    return lambda residual: np.asarray(cycle @ residual)
-
-
 BUILDERS: dict[str, Callable[[System], Preconditioner]] = {
     "none": lambda system: np.copy,
     "jacobi": _jacobi,
     "cholesky": _cholesky,
-    "amg": _amg,
+    "amg": multigrid.cycle,
 }
 
 
 def choose(
     operator: Operator, x_weights: Values, y_weights: Values, wanted: str
 ) -> tuple[Side, str]:
-    """The side to solve on, and the preconditioner that `wanted` stands for."""
+    """The side to solve on, and the preconditioner that `wanted` stands for.
+
+    The side is the shorter one, unless multigrid works only on the other.
+    """
     m, n = operator.shape
-    side: Side = "y" if m <= n else "x"
-    if wanted != "auto":
-        return side, wanted
-    if isinstance(operator, Matrix):
-        return side, "cholesky" if min(m, n) <= DENSE_SIDE else "jacobi"
-    return side, "none" if np.ndim(x_weights) == np.ndim(y_weights) == 0 else "jacobi"
+    sides: tuple[Side, Side] = ("y", "x") if m <= n else ("x", "y")
+    shorter, other = (System.on(side, operator, x_weights, y_weights) for side in sides)
+    if wanted not in ("auto", "amg"):
+        return shorter.side, wanted
+    if wanted == "auto" and _factor_pays(shorter):
+        return shorter.side, "cholesky"
+    if wanted == "amg":
+        return _multigrid_side(shorter, other).side, "amg"
+    if multigrid.pays(shorter) or multigrid.pays(other):
+        return _multigrid_side(shorter, other).side, "amg"
+    weighted = np.ndim(x_weights) or np.ndim(y_weights)
+    return shorter.side, "jacobi" if operator.stored or weighted or _uneven(shorter) else "none"
+
+
+def _multigrid_side(shorter: System, other: System) -> System:
+    if multigrid.is_laplacian(shorter):
+        return shorter
+    return other if multigrid.is_laplacian(other) else shorter
+
+
+def _factor_pays(system: System) -> bool:
+    if system.size > DENSE_SIDE:
+        return False
+    if system.operator.stored:
+        return True
+    count = entry_count(system.operator)
+    return count <= MOST_ENTRIES and system.size**2 <= _PRODUCTS_SAVED * count
+
+
+def _uneven(system: System) -> bool:
+    low, high = np.quantile(system.diagonal(), [0.25, 1])
+    return bool(high > _UNEVEN * low)
