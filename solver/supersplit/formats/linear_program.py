@@ -47,9 +47,36 @@ def read_tree(path: Path, dialect: str, relax: bool) -> Tree:
 
 def _checked(data: bytes, dialect: str) -> bytes:
     last = "ENDATA" if dialect == "mps" else "End"
-    if not re.search(rb"(?im)^\s*%b\b" % last.encode(), data):
+    if not re.search(rb"(?im)^[ \t]*%b\b" % last.encode(), data):
         raise InputError(f"is cut short, or not an {dialect.upper()} file: it has no line {last}")
-    return data
+    return _plain_objective(data) if dialect == "mps" else data
+
+
+def _plain_objective(data: bytes) -> bytes:
+    """Respell or refuse the statements about the objective that HiGHS passes over in silence."""
+    rows = re.search(rb"(?im)^[ \t]*ROWS\b", data)
+    if rows is None:
+        raise InputError("is not an MPS file: it has no section ROWS")
+    head, rest = data[: rows.start()], data[rows.start() :]
+    named = re.search(rb"(?im)^OBJNAME\s+(\S+)", head)
+    first = re.search(rb"(?im)^[ \t]*N[ \t]+(\S+)", rest)
+    if named and first and named[1] != first[1]:
+        raise InputError("OBJNAME names another row than the first N row; list that one first")
+    head, stated = re.subn(rb"(?im)^[ \t]*OBJSENSE\s+(MAX|MIN)\w*", rb"OBJSENSE\n    \1", head)
+    if not stated and re.search(rb"(?im)^\*SENSE: *Max", head):  # as PuLP writes it
+        head += b"OBJSENSE\n    MAX\n"
+    return head + rest
+
+
+def _losses(complaints: list[str]) -> list[str]:
+    """Those of HiGHS's warnings that mean that it read another model than the file's."""
+    harmless = ("section: ignored", "at/below", "less than", 'name "$')
+    return [
+        complaint
+        for complaint in complaints
+        if re.search(r"ignored|Variables .* same name", complaint)
+        and not any(words in complaint for words in harmless)
+    ]
 
 
 def _parse(path: Path) -> Tree:
@@ -65,6 +92,8 @@ def _parse(path: Path) -> Tree:
     complaints = re.findall(r"(?m)^(?:WARNING|ERROR): *(.*)", log.read_text(errors="replace"))
     if status == highspy.HighsStatus.kError:
         raise InputError("; ".join(complaints[:2]).replace(str(path), "it") or "cannot be parsed")
+    if losses := _losses(complaints):
+        raise InputError(f"cannot be read without loss: {losses[0]}")
     model = highs.getModel()
     lp: Any = model.lp_
     limits.check_shape((lp.num_row_, lp.num_col_))

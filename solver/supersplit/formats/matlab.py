@@ -81,13 +81,8 @@ def _variables(path: Path, names: Sequence[str] | None) -> dict[str, Any]:
     from scipy.io import loadmat
 
     _check_sizes(path)
-    loaded = loadmat(path, variable_names=names, appendmat=False, mat_dtype=False)
-    logical = _logicals(path)
-    return {
-        name: _from_scipy(value.astype(bool) if name in logical else value)
-        for name, value in loaded.items()
-        if not name.startswith("__")
-    }
+    loaded = loadmat(str(path), variable_names=names, appendmat=False)
+    return {name: _from_scipy(value) for name, value in loaded.items() if name[:2] != "__"}
 
 
 def _whole(node: Any) -> Any:
@@ -134,12 +129,6 @@ def _check_sizes(path: Path) -> None:
             file.seek(end)
         if head:
             raise InputError("is cut short")
-
-
-def _logicals(path: Path) -> set[str]:
-    from scipy.io import whosmat
-
-    return {name for name, _, kind in whosmat(path, appendmat=False) if kind == "logical"}
 
 
 def _from_scipy(value: Any) -> Any:

@@ -89,9 +89,7 @@ def _entries(data: bytes, start: int, axes: int, valued: bool, count: int) -> ND
     stream.seek(start)
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # of no entries
-            entries: NDArray[Any] = np.loadtxt(
-                stream, np.dtype(layout), comments="%", ndmin=1, encoding="utf-8"
-            )
+            entries = np.loadtxt(stream, np.dtype(layout), comments="%", ndmin=1, encoding="utf-8")
     except ValueError as error:
         raise InputError(_first_fault(data, start, axes, valued) or str(error)[:200]) from None
     if entries.size != count:
@@ -119,7 +117,7 @@ def _counted(indices: NDArray[Any], size: int, noun: str) -> NDArray[Any]:
     if (wrong := (indices < 1) | (indices > size)).any():
         at = wrong.argmax()
         raise InputError(f"entry {at + 1}: {noun} {indices[at]} is not between 1 and {size}")
-    return (indices - 1).astype(np.int32 if size < 2**31 else np.int64)
+    return np.asarray(indices - 1, np.int32 if size < 2**31 else np.int64)
 
 
 def _mirrored(

@@ -49,7 +49,11 @@ def load(
 
 
 def save(
-    problem: Problem, folder: Location, comments: str | Sequence[str] | Mapping[str, str] = ()
+    problem: Problem,
+    folder: Location,
+    comments: str | Sequence[str] | Mapping[str, str] = (),
+    *,
+    overwrite: bool = True,
 ) -> Path:
     """Write `folder`/problem.toml and its arrays, atomically, and return that file's path.
 
@@ -58,15 +62,24 @@ def save(
     "constraint", "constraint.1", "objective", "objective.1" and "solve".
 
     Raises:
-        InputError: if the problem holds Python code, or the folder cannot be written.
+        InputError: if the problem holds Python code, the folder cannot be written, or it holds a
+            different problem.toml and `overwrite` is off.
     """
     if not isinstance(comments, Mapping):
         comments = {"": comments if isinstance(comments, str) else "\n".join(comments)}
-    tree, placed = problem.to_tree(), comments
-    publishing.publish(
-        Path(folder), problem_writer.FILE, lambda path: problem_writer.write(tree, path, placed)
-    )
-    return Path(folder, problem_writer.FILE)
+    tree, file = problem.to_tree(), Path(folder, problem_writer.FILE)
+
+    def write(staged: Path) -> None:
+        problem_writer.write(tree, staged, comments)
+        new = (staged / file.name).read_bytes()
+        if not overwrite and file.is_file() and file.read_bytes() != new:
+            raise InputError(
+                f"{file}: exists, and its contents would be lost; choose another folder, or give "
+                "--overwrite (in Python, overwrite=True)"
+            )
+
+    publishing.publish(Path(folder), file.name, write)
+    return file
 
 
 def _parse(file: Path, suffix: str) -> Tree:

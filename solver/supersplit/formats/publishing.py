@@ -53,6 +53,20 @@ def publish(
             shutil.rmtree(staged, ignore_errors=True)
 
 
+def publish_file(path: Path, contents: bytes) -> None:
+    """Write one file, so that it is never seen in part."""
+    check_writable(path.parent, [path.name])
+    with _writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        staged = _scratch(path.parent)
+        try:
+            (staged / path.name).write_bytes(contents)
+            _flush(staged / path.name)
+            os.replace(staged / path.name, path)
+        finally:
+            shutil.rmtree(staged, ignore_errors=True)
+
+
 @contextmanager
 def published(folder: Path, marker: str) -> Iterator[Path]:
     """Where the whole set is. No `publish` changes it meanwhile."""

@@ -1,0 +1,112 @@
+"""A treatment planning case as an importer finds it, and the problem that is made of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from supersplit.errors import InputError
+from supersplit.fields import IndexArray, Tree, numeric
+from supersplit.problem import Problem
+
+_PLACEHOLDER_DOSE = 2.0
+_PLACEHOLDER_WEIGHT = 100.0
+
+
+@dataclass
+class Structure:
+    """`rows` are its voxels as rows of the dose matrix, counted from 0."""
+
+    name: str
+    rows: IndexArray
+    is_target: bool
+    remark: str = ""
+
+
+@dataclass
+class Case:
+    """`terms` holds ("constraint" or "objective", the term's table, where it came from)."""
+
+    dose: Any
+    shape: tuple[int, ...] | None
+    notes: list[str] = field(default_factory=list)
+    columns: list[str] = field(default_factory=list)
+    structures: list[Structure] = field(default_factory=list)
+    terms: list[tuple[str, Tree, str]] = field(default_factory=list)
+
+    def add(self, structure: Structure) -> None:
+        """Add a structure, under a name that no space or other block has."""
+        taken = {"x", "y", *(other.name for other in self.structures)}
+        wish, count = structure.name, 1
+        while structure.name in taken:
+            count += 1
+            structure.name = f"{wish} ({count})"
+        self.structures.append(structure)
+
+    def problem(self) -> tuple[Problem, dict[str, str]]:
+        """The problem, and the comments for its file."""
+        if not self.terms:
+            self._add_placeholders()
+        tree: Tree = {
+            "operator": self.dose,
+            "y": {"unit": "Gy"} | ({"shape": self.shape} if self.shape else {}),
+            "blocks": {s.name: {"space": "y", "indices": s.rows} for s in self.structures},
+            "constraint": [{"kind": "box", "on": "x", "lower": 0}],
+            "objective": [],
+        }
+        comments = {
+            "": "\n".join(self.notes),
+            "operator": "\n".join(["Dose per unit weight: voxels by beamlets.", *self.columns]),
+            "constraint.1": "Weights cannot be negative.",
+        }
+        if self.shape:
+            comments["y"] = "The dose grid as (z, x, y) in C order, which is MATLAB's (y, x, z)."
+        comments |= {f"blocks.{s.name}": s.remark for s in self.structures}
+        for key, term, origin in self.terms:
+            tree[key].append(term)
+            comments[f"{key}.{len(tree[key])}"] = origin
+        return Problem.from_tree(tree), comments
+
+    def _add_placeholders(self) -> None:
+        targets = [structure for structure in self.structures if structure.is_target]
+        if not targets:
+            self.notes.append(
+                "There is no prescription, and no structure is known as a target: add constraints "
+                "or objectives, or the solution is no dose at all."
+            )
+            return
+        self.notes.append(
+            "There is no prescription to carry over, so PLACEHOLDER objectives aim for "
+            f"{_PLACEHOLDER_DOSE:g} Gy in {', '.join(target.name for target in targets)} and for "
+            "little dose elsewhere. Replace them with your own."
+        )
+        for structure in self.structures:
+            term = {"kind": "squared-overdose", "on": structure.name, "reference": 0.0}
+            if structure.is_target:
+                term |= {
+                    "kind": "squared-deviation",
+                    "reference": _PLACEHOLDER_DOSE,
+                    "weight": _PLACEHOLDER_WEIGHT * len(self.structures),
+                }
+            self.terms.append(("objective", term, "PLACEHOLDER: not from the source."))
+
+
+def voxels(listed: object, count: int, grid: str) -> IndexArray:
+    """MATLAB's linear indices into `count` voxels, as distinct ones counted from 0."""
+    indices = numeric(listed, "a list of voxels").ravel()
+    wrong = ~((indices >= 1) & (indices <= count) & (indices == np.floor(indices)))
+    if wrong.any():
+        raise InputError(
+            f"voxel {indices[wrong.argmax()]:.15g} is not on the {grid}, whose voxels are "
+            f"numbered from 1 to {count}"
+        )
+    return np.unique(indices.astype(np.intp)) - 1
+
+
+def column_ranges(names: Sequence[str], counts: Sequence[int]) -> list[str]:
+    ends = np.cumsum(counts)
+    return [
+        f"{name}: columns {end - count} to {end - 1}"
+        for name, count, end in zip(names, counts, ends, strict=True)
+    ]
