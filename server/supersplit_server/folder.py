@@ -1,0 +1,126 @@
+"""The state folder: its lock, its layout, and writes that survive a crash.
+
+lock            held while a server has the folder
+jobs.sqlite     the jobs; its user_version is the format of the whole folder
+uploads/OWNER/  arrays by digest, and DIGEST.part while one arrives
+results/JOB     see result_file
+work/JOB/       N.outcome and N.checkpoint for the starts of an unfinished job
+spool/          files being written; emptied at every start of the server
+ballast         given up when the disk is full, so that a Delete can still be recorded
+"""
+
+import fcntl
+import os
+import shutil
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import TypeVar
+
+from supersplit.errors import InputError
+from supersplit_server.errors import disk_full, is_disk_full
+
+T = TypeVar("T")
+
+_LOCK_SECONDS = 1.0  # a server that was just killed may not be gone yet
+_MOST_RESERVE_BYTES = 256 << 20
+_BALLAST_BYTES = 512 << 10
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def make_folder(path: Path) -> None:
+    if not path.is_dir():
+        path.mkdir(mode=0o700, exist_ok=True)
+        sync(path.parent)
+
+
+def commit(written: Path, target: Path) -> None:
+    """Move a complete file into place. After a crash, the target is whole or as it was."""
+    sync(written)
+    make_folder(target.parent)
+    written.replace(target)
+    sync(target.parent)
+
+
+class StateFolder:
+    def __init__(self, root: Path) -> None:
+        """Take the folder, creating it if need be. Raises InputError if another server has it."""
+        self.root = root = root.absolute()
+        self.database = root / "jobs.sqlite"
+        self.uploads, self.results = root / "uploads", root / "results"
+        self.work, self.spool = root / "work", root / "spool"
+        self._ballast = root / "ballast"
+        try:
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._refuse_foreign_files()
+            self._lock = os.open(root / "lock", os.O_CREAT | os.O_RDWR, 0o600)
+            self._take_lock()
+            os.close(os.open(self.database, os.O_CREAT | os.O_RDWR, 0o600))
+            shutil.rmtree(self.spool, ignore_errors=True)
+            for folder in (self.uploads, self.results, self.work, self.spool):
+                make_folder(folder)
+        except OSError as error:
+            raise InputError(f"{root}: cannot be the state folder: {error.strerror}") from None
+        self.restore_ballast()
+
+    def _refuse_foreign_files(self) -> None:
+        """The server removes what it does not know from its folders, so they must be its own."""
+        if not self.database.exists():
+            for path in (self.uploads, self.results, self.work, self.spool, self._ballast):
+                if path.exists():
+                    raise InputError(f"{self.root}: is no state folder, but holds {path.name!r}")
+
+    def _take_lock(self) -> None:
+        deadline = time.monotonic() + _LOCK_SECONDS
+        while True:
+            try:
+                return fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                if time.monotonic() > deadline:
+                    raise InputError(f"{self.root}: is in use by another server") from None
+                time.sleep(0.05)
+
+    def spool_file(self) -> Path:
+        return self.spool / uuid.uuid4().hex
+
+    def outcome(self, job_id: str, start: int) -> Path:
+        return self.work / job_id / f"{start}.outcome"
+
+    def checkpoint(self, job_id: str, start: int) -> Path:
+        return self.work / job_id / f"{start}.checkpoint"
+
+    def saved_starts(self, job_id: str, suffix: str) -> set[int]:
+        return {int(path.stem) for path in (self.work / job_id).glob(f"*.{suffix}")}
+
+    def free_bytes(self) -> int:
+        return shutil.disk_usage(self.root).free
+
+    def require_room(self, size: int) -> None:
+        """Refuse new data while there is still room for the results of accepted jobs."""
+        usage = shutil.disk_usage(self.root)
+        if usage.free - size < min(_MOST_RESERVE_BYTES, usage.total // 20):
+            raise disk_full()
+
+    def with_ballast(self, write: Callable[[T], None], argument: T) -> None:
+        """Do a small write that must succeed even on a full disk."""
+        try:
+            write(argument)
+        except Exception as error:
+            if not is_disk_full(error):
+                raise
+            self._ballast.unlink(missing_ok=True)
+            write(argument)
+
+    def restore_ballast(self) -> None:
+        if not self._ballast.exists() and self.free_bytes() > 4 * _BALLAST_BYTES:
+            with suppress(OSError):
+                self._ballast.write_bytes(os.urandom(_BALLAST_BYTES))  # zeros might be compressed

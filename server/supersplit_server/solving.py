@@ -1,0 +1,145 @@
+"""From a stored request to the solver. This runs on workers and in the sidecar, not the server."""
+
+import hashlib
+import mmap
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from supersplit import state
+from supersplit.defaults import resolve
+from supersplit.driver import Hooks, Outcome, Solver
+from supersplit.errors import InputError, within
+from supersplit.methods.base import METHODS
+from supersplit.objectives.base import OBJECTIVES
+from supersplit.operators.base import OPERATORS, Operator
+from supersplit.options import Options
+from supersplit.problem import Problem
+from supersplit.sets.base import SETS
+from supersplit.spec import parameters
+from supersplit_proto.arrays import Bytes
+from supersplit_proto.codec import Decoder, uploads
+from supersplit_proto.v1 import solver_pb2 as pb
+from supersplit_server import result_file
+from supersplit_server.cache import Cache
+from supersplit_server.limits import Limits
+
+_operators: Cache[Operator] = Cache(size=4, idle_seconds=900)
+_solvers: Cache[Solver] = Cache(size=2, idle_seconds=60)
+
+
+def load_catalogues() -> None:
+    """Import every kind ahead of the first job. Checkpoints name classes from these modules."""
+    for catalogue in (OPERATORS, SETS, OBJECTIVES, METHODS):
+        catalogue.entries()
+
+
+class Request:
+    """A serialised SubmitRequest, whose uploads are the files in the folder `home`."""
+
+    def __init__(self, data: bytes, home: Path) -> None:
+        self._message = pb.SubmitRequest.FromString(data)
+        self._home = home
+        self._decoder = Decoder(self._mapped)
+
+    def _mapped(self, array: pb.Array) -> Bytes:
+        if not array.HasField("upload"):
+            raise InputError("an array cannot have an extent in a request")
+        # Mapped, so that a machine's processes share one copy. Copy-on-write, because compiled
+        # code in SciPy and pyamg refuses read-only arrays.
+        with (self._home / array.upload).open("rb") as file:
+            return np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY), np.uint8)
+
+    def files(self) -> list[Path]:
+        return [self._home / digest for digest in uploads(self._message)]
+
+    def options(self) -> Options:
+        with within("options"):
+            return Options.from_tree(self._decoder.table(self._message.options))
+
+    def operator(self) -> Operator:
+        message = self._message.problem.operator
+
+        def build() -> Operator:
+            with within("operator"):
+                return OPERATORS.build(self._decoder.operator(message))
+
+        files = [self._home / digest for digest in uploads(message)]
+        if message.HasField("matrix") and not files:  # too small to be worth a place
+            return build()
+        key = self._home, hashlib.sha256(message.SerializeToString(deterministic=True)).digest()
+        return _operators.get(key, files, build)
+
+    def problem(self, operator: Operator) -> Problem:
+        tree = self._decoder.outline(self._message.problem)
+        return Problem.from_tree(tree | {"operator": operator})
+
+    def solver(self, job_id: str) -> Solver:
+        """One for all starts of the job in this process."""
+        options = self.options()
+
+        def build() -> Solver:
+            return Solver(self.problem(self.operator()), options)
+
+        return build() if options.starts == 1 else _solvers.get(job_id, self.files(), build)
+
+
+def _nested(operator: Operator) -> Iterator[Operator]:
+    yield operator
+    for name in parameters(type(operator)):
+        value = getattr(operator, name)
+        for part in value if isinstance(value, tuple) else [value]:
+            if isinstance(part, Operator):
+                yield from _nested(part)
+
+
+def check(request: Request, limits: Limits) -> int:
+    """Refuse what a worker would, short of setting the method up. Returns the number of starts."""
+    options = request.options()
+    limits.require("starts", options.starts, "the job has {} starts")
+    limits.require("run_seconds", options.time_limit or 0, "time_limit is {} seconds")
+    operator = request.operator()
+    for part in _nested(operator):
+        limits.require_shape(*part.shape)
+    problem = request.problem(operator)
+    with within("options"):
+        resolve(problem, options)
+    return options.starts
+
+
+def combine(
+    request: Request, job_id: str, starts: Sequence[tuple[int, Path, bool]], target: Path
+) -> bool:
+    """Write the result of `starts`: each an index, a file, and whether that is a checkpoint.
+
+    Returns False if there is none. Only the best start's vectors are held in memory.
+    """
+    solver, nothing = request.solver(job_id), np.empty(0)
+    outcomes: list[Outcome] = []
+    best = 0
+    for index, path, unfinished in starts:
+        if not unfinished:
+            outcomes.append(state.loads(path.read_bytes()))
+        elif (checkpoint := readable(path)) is not None:
+            outcomes.append(solver.run(index, Hooks(cancelled=lambda: True), checkpoint))
+        else:
+            continue
+        if (last := len(outcomes) - 1) > 0:
+            better = solver.result([outcomes[best], outcomes[last]]).best == 1
+            best, beaten = (last, best) if better else (best, last)
+            outcomes[beaten] = replace(outcomes[beaten], x=nothing, y=nothing)
+    if outcomes:
+        result_file.write(solver.result(outcomes), target)
+    return bool(outcomes)
+
+
+def readable(checkpoint: Path) -> bytes | None:
+    """The checkpoint, unless it is damaged or from a release with other run states."""
+    try:
+        data = checkpoint.read_bytes()
+        state.loads(data)
+    except (InputError, OSError):
+        return None
+    return data
