@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from decimal import ROUND_DOWN, Context
 from html import escape
 
-from supersplit.result import Result
+from supersplit.result import Certificate, Result
 
 COLOURS = {"feasible": "#1a7f4b", "infeasible": "#b3261e", "unfinished": "#a86400"}
 
@@ -35,8 +35,8 @@ def verdict(result: Result) -> str:
         # Rounding up would claim more than was proved.
         margin = Context(3, ROUND_DOWN).create_decimal(repr(float(result.certificate.margin)))
         return (
-            "Infeasible: a checked certificate proves that the constraints cannot all be met, "
-            f"and are at least {number(float(margin))} apart."
+            "Infeasible: a checked certificate proves that the constraints cannot all be met "
+            f"(the gap between them is at least {number(float(margin))})."
         )
     proximity, tolerance = _told_apart(result.proximity, result.options["tolerance"])
     if result.status == "feasible":
@@ -54,7 +54,7 @@ def advice(result: Result) -> list[str]:
     """What to try next, as sentences of plain text. Empty if there is nothing to improve."""
     if result.certificate:
         return [
-            f"Loosen or remove a constraint in the conflict: {_conflicting(result)}.",
+            f"Loosen one of the constraints that conflict: {_conflicting(result.certificate)}.",
             "More iterations or other methods cannot help. The point returned is no solution.",
         ]
     limit = {"iteration-limit": "max_iterations", "time-limit": "time_limit"}.get(result.reason)
@@ -111,10 +111,11 @@ def _told_apart(first: float, second: float) -> tuple[str, str]:
     return number(first, digits), number(second, digits)
 
 
-def _conflicting(result: Result) -> str:
-    names = list(result.certificate.conflicts) if result.certificate else []
-    others = len(names) - _NAMED_CONFLICTS
-    return ", ".join(names[:_NAMED_CONFLICTS]) + (f" or {others:,} more" if others > 0 else "")
+def _conflicting(certificate: Certificate) -> str:
+    names = list(certificate.conflicts)
+    if len(names) > _NAMED_CONFLICTS + 1:
+        names[_NAMED_CONFLICTS:] = [f"one of {len(names) - _NAMED_CONFLICTS:,} more"]
+    return " or ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def _each(tag: str, texts: Iterable[str]) -> str:

@@ -88,7 +88,7 @@ def _box(term: Tree, part: Part, words: Words) -> Reading:
     values, levels = part.values, _levels(term)
     achieved = f"{number(values.min())} to {_amount(values.max(), part, 4)}"
     if levels is None:
-        return Reading(f"differ by {words.entry}", achieved)
+        return Reading(f"bounds for each {words.entry}", achieved)
     marks = (Mark(side, level, 100 * (side == "lower")) for side, level in levels.items())
     return Reading(_interval(levels, part), achieved, tuple(marks))
 

@@ -1,4 +1,4 @@
-"""Plots of how a solve went: its progress, its starts and what conflicts."""
+"""Plots of how a solve went: its progress, and the spread of its starts."""
 
 from collections.abc import Sequence
 
@@ -9,13 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from supersplit.display import COLOURS, counted
-from supersplit.errors import InputError
+from supersplit.display import COLOURS
 from supersplit.fields import Array
-from supersplit_client.report.bounds import read
 from supersplit_client.report.drawing import (
     INK,
-    LITERAL,
     RESULT_COLOURS,
     dress,
     legend,
@@ -25,7 +22,6 @@ from supersplit_client.report.drawing import (
 from supersplit_client.report.study import Study, Subject
 
 MOST_OBJECTIVES = 5
-MOST_CONFLICTS = 12
 
 _MOST_VECTOR_POINTS = 300
 _STATUS_MARKERS = {"feasible": "o", "unfinished": "s", "infeasible": "X"}
@@ -85,34 +81,6 @@ def starts(subject: Subject) -> Figure:
     return figure
 
 
-def conflicts(study: Study, subject: Subject) -> Figure:
-    """Each constraint's share in the certificate, and how many of its entries the proof uses."""
-    certificate = subject.result.certificate
-    if certificate is None:
-        raise InputError(f"the result is {subject.result.status}, so it has no conflicts to show")
-    terms = {term["name"]: term for term in subject.result.outline["constraint"]}
-    shares = dict(list(certificate.conflicts.items())[:MOST_CONFLICTS])
-    labels, remarks = [], []
-    for name, share in shares.items():
-        part = subject.parts[terms[name]["on"]]
-        words = study.words(part.space)
-        used = int(np.count_nonzero(certificate.multipliers[name]))
-        entries = counted(part.values.size, words.entry, words.entries)
-        labels.append(f"{printable(name)}\n{printable(read(terms[name], part, words).asked)}")
-        remarks.append(f"{share:.0%}" if share >= 0.01 else "under 1%")
-        remarks[-1] += f", through {used:,} of {entries}"
-    figure, (axes,) = panels(1, 1, (10, 0.7 + 0.52 * max(len(shares), 1)))
-    percent = [100 * share for share in shares.values()]
-    bars = axes.barh(range(len(shares)), percent, 0.55, color=COLOURS["infeasible"])
-    axes.bar_label(bars, remarks, padding=6)
-    axes.set_yticks(range(len(shares)), labels, **LITERAL)
-    axes.set(xlim=(0, 1.6 * max(percent, default=100)), ylim=(max(len(shares), 1) - 0.5, -0.5))
-    axes.set_xticks([tick for tick in axes.get_xticks()[:-1] if tick <= 100])
-    dress(axes, "Share of the certificate (%)", "")
-    axes.grid(False)
-    return figure
-
-
 def _panels(count: int) -> tuple[Figure, list[Axes]]:
     columns = 2 if count == 4 else min(count, 3)
     return panels(count, columns, (10 / columns, 3.2))
@@ -127,6 +95,9 @@ def _floor(subjects: Sequence[Subject], proximities: Sequence[Array]) -> float:
 
 def _proximity_axis(axes: Axes, across: str) -> None:
     axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    if high < 10 * low:
+        axes.set_ylim(low / 4, high * 4)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     dress(axes, across, "Proximity")
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from matplotlib.figure import Figure
 
 from supersplit.errors import InputError
-from supersplit_client.report import convergence, histograms, maps
+from supersplit_client.report import conflicts, convergence, histograms, maps
 from supersplit_client.report.study import Source, Sources, Study
 
 
@@ -65,4 +65,4 @@ def plot_starts(result: Source) -> Figure:
 def plot_conflicts(result: Source, *, dose: bool | None = None) -> Figure:
     """For an infeasible result, each constraint's share in the certificate."""
     study = Study.of([result], dose)
-    return convergence.conflicts(study, study.subjects[0])
+    return conflicts.bars(study, study.subjects[0])

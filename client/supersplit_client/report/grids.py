@@ -75,9 +75,10 @@ def cut(array: NDArray[Any], spans: Sequence[range]) -> NDArray[Any]:
     return array[tuple(slice(span.start, span.stop, span.step) for span in spans)]
 
 
-def extent(arrays: Iterable[Array]) -> tuple[float, float]:
+def extent(arrays: Iterable[Array], from_zero: bool = False) -> tuple[float, float]:
     """The ends of a colour scale for these values. They are finite, and differ."""
     finite = [kept for array in arrays if (kept := array[np.isfinite(array)]).size]
     low = min((float(array.min()) for array in finite), default=0.0)
     high = max((float(array.max()) for array in finite), default=0.0)
+    low = min(low, 0.0) if from_zero else low
     return (low, high) if low < high else (low, low + (abs(low) or 1.0))

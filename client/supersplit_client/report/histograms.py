@@ -1,6 +1,6 @@
 """Cumulative histograms of blocks, with their bounds marked: for dose, the DVH."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from itertools import count
 
@@ -72,14 +72,18 @@ def histograms(
             dashes = DASHES[study.drawn.index(subject)]
             (line,) = axes.plot([left, *across], [100, *up], ls=dashes, lw=1.8, label=part.name)
             drawn.append((part.name, line))
+        sharing = Counter(mark for _, mark in marks)
         for (name, mark), subject in marks.items():
+            sharing[mark] -= 1
             if left <= mark.level <= right:
                 roles.add(mark.role)
-                drawn += [(name, a) for a in _draw_mark(axes, mark, study.drawn.index(subject))]
+                artists = _draw_mark(axes, mark, study.drawn.index(subject), sharing[mark])
+                drawn += [(name, artist) for artist in artists]
         for name, artist in drawn:
             artist.update({"color": colours[name]})
             artist.set_gid(f"curve-{[*colours].index(name)}-{on}{next(serial)}")
         axes.set(xlim=(left, right), ylim=(0, 104), yticks=range(0, 101, 10))
+        axes.tick_params(axis="x", pad=7)
         dress(axes, with_unit(words.quantity, unit), words.share)
     keys: list[tuple[Artist, str]] = []
     if named:
@@ -123,9 +127,7 @@ def _marks(members: Shown, words: Words) -> dict[tuple[str, Mark], Subject]:
 
 def _limits(members: Shown, marks: list[Mark], words: Words) -> tuple[float, float]:
     """Room for the values and the marks, but not for a mark so far off as to crush the curves."""
-    low, high = extent(part.values for _, part in members)
-    if words.dose:
-        low = min(low, 0.0)
+    low, high = extent((part.values for _, part in members), from_zero=words.dose)
     reach = 3 * (high - low)
     met_by_far = {"lower": (low - reach, np.inf), "upper": (-np.inf, high + reach)}
     for mark in marks:
@@ -136,10 +138,11 @@ def _limits(members: Shown, marks: list[Mark], words: Words) -> tuple[float, flo
     return low if words.dose and low == 0 else low - margin, high + margin
 
 
-def _draw_mark(axes: Axes, mark: Mark, style: int) -> list[Artist]:
-    marker = _MARKERS[mark.role][0]
+def _draw_mark(axes: Axes, mark: Mark, style: int, covered_by: int) -> list[Artist]:
+    """A mark grows with the number of others that will lie on top of it."""
+    marker, size = _MARKERS[mark.role][0], 10 + 7 * min(covered_by, 2)
     drawn: list[Artist] = [
-        *axes.plot(mark.level, mark.percent, marker, ms=10, mec="white", clip_on=False, zorder=4)
+        *axes.plot(mark.level, mark.percent, marker, ms=size, mec="white", clip_on=False, zorder=4)
     ]
     if (mark.role, mark.percent) in (("lower", 100), ("upper", 0)):  # it holds for every entry
         drawn += axes.plot([mark.level] * 2, [0, 100], ls=DASHES[style], lw=0.8, alpha=0.5)

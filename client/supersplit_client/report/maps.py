@@ -29,7 +29,7 @@ from supersplit_client.report.drawing import (
 from supersplit_client.report.grids import Grid, Mask, extent, occupied
 from supersplit_client.report.study import Part, Shown, Study
 
-_MOST_POINTS = 600
+_MOST_POINTS = 5000
 _MOST_EDGES = 50_000  # a block more ragged than this has no outline to speak of
 _MOST_ELONGATED = 4
 _FADED = 24
@@ -114,25 +114,7 @@ def profiles(study: Study, shown: Shown) -> Figure:
     keys: dict[str, Artist] = {}
     for axes, (subject, part) in zip(all_axes, shown, strict=True):
         colour = RESULT_COLOURS[study.drawn.index(subject)]
-        values = part.values
-        starts = np.unique(np.linspace(0, values.size, _MOST_POINTS, endpoint=False).astype(int))
-        least, most = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
-        edges = np.append(starts, values.size) - 0.5
-        if starts.size == values.size:
-            axes.plot(values, "o", color=colour, markersize=3.5 if values.size < 150 else 2)
-        else:
-            axes.stairs(most, edges, baseline=least, fill=True, color=colour, linewidth=0.8)
-        axes.use_sticky_edges = False
-        axes.set_ylim(axes.get_ylim())
-        lower, upper = entry_bounds(subject, part)
-        for label, bound, shade in (
-            ("lower bound", np.minimum.reduceat(lower, starts), "#0f8a4c"),
-            ("upper bound", np.maximum.reduceat(upper, starts), "#d62839"),
-        ):
-            if np.isfinite(bound).any():
-                levels = np.where(np.isfinite(bound), bound, np.nan)
-                keys[label] = axes.hlines(levels, edges[:-1], edges[1:], shade, linewidth=1.2)
-                _widen(axes, bound[np.isfinite(bound)])
+        keys |= _draw_profile(axes, part.values, *entry_bounds(subject, part), colour)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         quantity = with_unit(study.words(part.space).quantity, part.unit)
         dress(axes, f"Index in {printable(part.name)}", quantity)
@@ -140,6 +122,32 @@ def profiles(study: Study, shown: Shown) -> Figure:
             axes.set_title(printable(subject.label), loc="left", fontsize="medium", **LITERAL)
     legend(figure, [(handle, label) for label, handle in keys.items()])
     return figure
+
+
+def _draw_profile(
+    axes: Axes, values: Array, lower: Array, upper: Array, colour: str
+) -> dict[str, Artist]:
+    """Dots; or, for more entries than dots can show, a band from the least to the greatest."""
+    starts = np.unique(np.linspace(0, values.size, _MOST_POINTS, endpoint=False).astype(int))
+    edges = np.append(starts, values.size) - 0.5
+    if starts.size == values.size:
+        axes.plot(values, "o", color=colour, markersize=3.5 if values.size < 150 else 1.8, zorder=3)
+    else:
+        least, most = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+        axes.stairs(most, edges, baseline=least, fill=True, color=colour, linewidth=0.8)
+    axes.use_sticky_edges = False
+    axes.set_ylim(axes.get_ylim())
+    lower, upper = np.minimum.reduceat(lower, starts), np.maximum.reduceat(upper, starts)
+    keys: dict[str, Artist] = {}
+    for label, bound, applies, shade in (
+        ("lower bound", lower, lower != upper, "#0f8a4c"),
+        ("upper bound", upper, lower != upper, "#d62839"),
+        ("required value", upper, lower == upper, INK),
+    ):
+        if (at := np.flatnonzero(applies & np.isfinite(bound))).size:
+            keys[label] = axes.hlines(bound[at], edges[at], edges[at + 1], shade, linewidth=1.2)
+            _widen(axes, bound[at])
+    return keys
 
 
 def _widen(axes: Axes, levels: Array) -> None:
@@ -173,7 +181,7 @@ def _slice(
 
 
 def _scale(study: Study, parts: Sequence[Part]) -> ScalarMappable:
-    norm = Normalize(*extent(part.values for part in parts))
+    norm = Normalize(*extent((part.values for part in parts), from_zero=study.dose))
     return ScalarMappable(norm, palette(study.words(parts[0].space).palette))
 
 

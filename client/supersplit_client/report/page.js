@@ -198,6 +198,7 @@ class Viewer {
 
   constructor(root, data, layers) {
     this.axes = data.axes;
+    this.dimensions = data.dimensions;
     this.layers = layers;
     this.strides = this.axes.map((_, i) => this.axes.slice(i + 1).reduce((p, a) => p * a.length, 1));
     this.outlines = all(root, "input.outline");
@@ -247,9 +248,10 @@ class Viewer {
     const names = this.outlines
       .filter((_, mask) => this.layers.some((layer) => layer.has(mask, cell)))
       .map((box) => box.parentElement.textContent.trim());
-    const place = position.map((_, axis) => this.index(position, axis)).join(", ");
+    const place = Array(this.dimensions).fill(0); // axes of length 1 are not among `axes`
+    this.axes.forEach(({ number }, axis) => (place[number] = this.index(position, axis)));
     const within = names.length ? `, in ${names.join(" and ")}` : "";
-    this.readout.textContent = `At [${place}]${within}: ${values.join("  |  ")}`;
+    this.readout.textContent = `At [${place.join(", ")}]${within}: ${values.join("  |  ")}`;
   }
 
   // The two numbers at the ends of a colour bar set the window of values that it spans.

@@ -15,7 +15,7 @@ from supersplit import display
 from supersplit.errors import InputError
 from supersplit.formats.publishing import publish
 from supersplit.result import Result
-from supersplit_client.report import convergence, histograms, tables
+from supersplit_client.report import conflicts, convergence, histograms, tables
 from supersplit_client.report.drawing import printable
 from supersplit_client.report.pictures import pictures, svg
 from supersplit_client.report.study import Source, Sources, Study, Subject, as_list
@@ -105,7 +105,7 @@ def _content(study: Study) -> dict[str, Any]:
         "spaces": "yx" if study.dose else "xy",
         "scope": {subject: _scope(study, subject) for subject in study.subjects},
         "conflicts": {
-            subject: svg(convergence.conflicts(study, subject), f"Conflicts of {subject.label}")
+            subject: (svg(conflicts.bars(study, subject), "Conflicts"), conflicts.entries(subject))
             for subject in study.drawn
             if subject.result.certificate
         },
@@ -119,7 +119,7 @@ def _content(study: Study) -> dict[str, Any]:
         },
         "most": {
             "objectives": convergence.MOST_OBJECTIVES,
-            "conflicts": convergence.MOST_CONFLICTS,
+            "conflicts": conflicts.MOST_BARS,
         },
     }
 

@@ -66,7 +66,9 @@ def pictures(study: Study) -> dict[str, list[Picture]]:
         wholes = [(subject, subject.parts[space]) for subject in study.drawn]
         if planes:
             found[space].append(_tiled(study, space, planes))
-        if flat := [(subject, part) for subject, part in wholes if part.axes < 2]:
+        tiled = sum(part.values.size for _, part in planes)
+        covered = len(planes) <= _MOST_TILES and tiled == sum(p.whole.size for _, p in wholes)
+        if not covered and (flat := [(s, part) for s, part in wholes if part.axes < 2]):
             found[space].append(_listed(study, f"{space}, entry by entry", flat))
         if lines:
             found[space].append(_listed(study, f"Blocks of {space} along one axis", lines))

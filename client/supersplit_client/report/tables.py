@@ -128,12 +128,13 @@ def spread(subject: Subject) -> Table:
     result = subject.result
     runs = [run for run in result.runs if run.status == "feasible"] or list(result.runs)
     names = list(result.objectives)[:_MOST_ROWS]
-    series = [(name, [run.objectives[name] for run in runs]) for name in names]
-    series.append(("Proximity", [run.proximity for run in runs]))
-    series.append(("Iterations", [run.iterations for run in runs]))
+    series = [(name, [run.objectives[name] for run in runs], 6) for name in names]
+    series.append(("Proximity", [run.proximity for run in runs], 3))
+    series.append(("Iterations", [run.iterations for run in runs], 3))
+    measures = (np.min, np.median, np.max, np.std)
     groups = [
-        (Cell(name), [[_figure(float(f(values)), 6) for f in (np.min, np.median, np.max, np.std)]])
-        for name, values in series
+        (Cell(name), [[_figure(float(measure(values)), digits) for measure in measures]])
+        for name, values, digits in series
     ]
     heads = ["", "Least", "Median", "Greatest", "Standard deviation"]
     return Table(heads, groups, len(result.objectives) - len(names))

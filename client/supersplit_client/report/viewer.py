@@ -47,7 +47,7 @@ def viewer(study: Study, shown: Shown, budget: int) -> Viewer:
     colours, words = study.colours(first.space), study.words(first.space)
     grids = [Grid.of(subject, part, colours) for subject, part in shown]
     layers = [(subject.label, grid, 0) for (subject, _), grid in zip(shown, grids, strict=True)]
-    scales = [_scale(words.palette, *extent(grid.values for grid in grids))]
+    scales = [_scale(words.palette, *extent((grid.values for grid in grids), study.dose))]
     captions = [with_unit(words.quantity, first.unit)]
     if len(grids) == 2:
         one, other = grids
@@ -75,6 +75,7 @@ def viewer(study: Study, shown: Shown, budget: int) -> Viewer:
             int(np.abs(np.array(span) - at).argmin())
             for at, span in zip(grids[0].focus(), spans, strict=True)
         ],
+        "dimensions": len(first.shape or ()),
         "levels": _LEVELS,
         "scales": scales,
         "layers": packed,

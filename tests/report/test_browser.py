@@ -1,0 +1,113 @@
+"""The page in Chromium. Every test also fails on a console error or a network request."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+import supersplit as ss
+from report.helpers import AWKWARD_NAMES, result_with
+from supersplit_client.report import write_report
+
+FLAGS = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-sync",
+    "--no-first-run",
+]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    api = pytest.importorskip("playwright.sync_api")
+    executable = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not executable:
+        pytest.skip("chromium is not on PATH")
+    with api.sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=executable, args=FLAGS)
+
+
+@pytest.fixture
+def visit(browser, tmp_path):
+    complaints, requests, pages = [], [], []
+
+    def visit(results, scripts=True, **arguments):
+        page = browser.new_page(java_script_enabled=scripts)
+        page.on("console", lambda message: complaints.append(message.text))
+        page.on("pageerror", complaints.append)
+        page.on("request", lambda request: requests.append(request.url))
+        pages.append(page)
+        page.goto(write_report(results, tmp_path, **arguments).as_uri())
+        if scripts:
+            page.locator(".viewer[hidden]").first.wait_for(state="detached")
+        return page
+
+    yield visit
+    addresses = [page.url for page in pages]
+    for page in pages:
+        page.close()
+    assert complaints == []
+    assert [url for url in requests if not url.startswith("data:")] == addresses
+
+
+def pixels(page):
+    return page.locator("canvas[data-layer]").first.evaluate("canvas => canvas.toDataURL()")
+
+
+def test_a_plan_can_be_explored(visit, plan):
+    page = visit(plan)
+    seen = [pixels(page)]
+    page.locator("input[type=range]").first.fill("0")
+    seen.append(pixels(page))
+    page.locator(".viewer").get_by_label("body").uncheck()
+    seen.append(pixels(page))
+    page.get_by_label("Low end of the colour scale").fill("30")
+    seen.append(pixels(page))
+    assert len(set(seen)) == 4
+
+    target = page.locator('[id^="curve-0-"]').first
+    assert target.is_visible()
+    page.locator("input.curve").first.uncheck()
+    assert not target.is_visible()
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_the_pointer_reads_the_cell_under_it(visit, transposed):
+    """On four axes and one of length 1, with empty cells around that are cropped."""
+    values = np.zeros((2, 1, 3, 12, 5))
+    values[:, :, :, 6:10] = np.random.default_rng(0).integers(1, 90, (2, 1, 3, 4, 5))
+    spot = ss.Block("spot", "y", [np.ravel_multi_index((0, 0, 2, 7, 3), values.shape)])
+    page = visit(result_with(values, blocks=[spot]))
+    page.get_by_label("transpose").set_checked(transposed)
+    page.get_by_label("Slice of axis 0").fill("1")
+    canvas = page.locator("canvas[data-layer]").first
+    box, (down, across) = canvas.bounding_box(), ((8.5 - 4) / 8, 1.5 / 5)
+    down, across = (across, down) if transposed else (down, across)
+    canvas.click(position={"x": across * box["width"], "y": down * box["height"]})
+    assert page.inner_text(".readout") == f"At [1, 0, 2, 8, 1]: {values[1, 0, 2, 8, 1]:.1f}"
+
+
+def test_two_results_share_a_viewer_with_their_difference(visit):
+    block = ss.Block("middle", "y", [4])
+    first, second = (result_with(k * np.arange(9).reshape(3, 3), blocks=[block]) for k in (2, 3))
+    other = result_with(np.ones((4, 2000)))
+    page = visit({"first": first, "second": second, "other shape": other})
+    assert page.locator(".viewer").count() == 2
+    assert page.locator(".panel b").all_inner_texts() == ["first", "second", "second minus first"]
+    assert page.inner_text(".readout") == "At [1, 1], in middle: 8.0  |  12.0  |  4.0"
+
+
+def test_names_stay_text(visit, awkward):
+    page = visit(dict.fromkeys(AWKWARD_NAMES[:2], awkward), title=AWKWARD_NAMES[0])
+    assert page.evaluate("window.injected") is None
+    assert page.inner_text("h1") == AWKWARD_NAMES[0]
+    assert page.locator("label:has(.outline)").all_inner_texts() == AWKWARD_NAMES
+    assert set(page.locator("svg text").all_text_contents()) >= set(AWKWARD_NAMES[2:])
+
+
+def test_without_scripts_a_still_picture_stands_in(visit):
+    page = visit(result_with(np.eye(3)), scripts=False)
+    assert page.get_by_alt_text("y, on a grid of").is_visible()
+    assert not page.locator(".viewer").is_visible()
