@@ -11,7 +11,6 @@ from supersplit.fields import Array, IndexArray, Values
 from supersplit.methods import weightings
 from supersplit.methods.base import METHODS, Method
 from supersplit.methods.primal import Displacement, Primal, PrimalState, quotient
-from supersplit.methods.rows import bounded_rows
 from supersplit.methods.spectrum import squared_norm
 from supersplit.model import Model
 from supersplit.operators.base import Operator
@@ -20,8 +19,8 @@ from supersplit.options import Options
 
 
 @dataclass(frozen=True, eq=False)
-class _Rows:
-    """One block: the rows `index` of A, their bounds, and the diagonals of W and S."""
+class _Block:
+    """The rows `index` of A, their bounds, and the diagonals of W and S."""
 
     operator: Operator
     index: IndexArray
@@ -49,28 +48,44 @@ class BlockIterative(Primal):
     ) -> None:
         super().__init__(model, options)
         self.weighting, self.length, self.hard = weighting, length, hard
-        rows, squares = bounded_rows(model.y), np.zeros(model.y.size)
-        if rows.size:
-            squares[rows] = model.operator.row_squares()[rows]
-        if not isinstance(model.operator, Matrix):  # an FFT leaves rounding in an empty row
-            squares[squares < (100 * model.operator.precision) ** 2 * squares.max()] = 0.0
+        squares = self._squares()
         groups = self.split(np.flatnonzero(squares))
         self.blocks = [self._block(rows, squares, alone=len(groups) == 1) for rows in groups]
 
-    def _block(self, index: IndexArray, squares: Array, alone: bool) -> _Rows:
+    def _squares(self) -> Array:
+        """The squared norm of each row that has a bound, and 0 for the others."""
+        operator, squares = self.model.operator, np.zeros(self.model.y.size)
+        if self.rows:
+            squares[self.bounded] = self.rows.squares[self.bounded]
+        elif self.bounded.size:
+            squares[self.bounded] = operator.row_squares()[self.bounded]
+            squares[squares < (100 * operator.precision) ** 2 * squares.max()] = 0.0  # FFT noise
+        return squares
+
+    def _block(self, index: IndexArray, squares: Array, alone: bool) -> _Block:
         whole = self.model.operator
-        if alone:  # a view, so that A is not copied
-            operator = Operator.rows(whole, index)
+        if alone:
+            operator = self._uncopied(index)
             rows, columns = self.weighting(whole, squares)
             rows = rows[index]
         else:
             operator = whole.rows(index)
             rows, columns = self.weighting(operator, squares[index])
-        if self.length == "unit" and not isinstance(whole, Matrix):
+        if self.length == "unit" and not whole.stored:
             # Exact weights keep this norm at most 1. These may be estimates.
             rows = rows / max(1.0, squared_norm(operator, rows, columns))
         bounds = self.model.y.lower[index], self.model.y.upper[index]
-        return _Rows(operator, index, *bounds, rows, columns)
+        return _Block(operator, index, *bounds, rows, columns)
+
+    def _uncopied(self, index: IndexArray) -> Operator:
+        """These rows, with no second copy of nearly all of A."""
+        whole = self.model.operator
+        if index.size == whole.shape[0]:
+            return whole
+        sparse = isinstance(whole, Matrix) and not whole.dense
+        if sparse and self.rows and index.size == np.count_nonzero(self.rows.squares):
+            return whole.rows(index)  # without its empty rows, CSR shares its entries
+        return Operator.rows(whole, index)
 
     def advance(self, state: PrimalState) -> Array:
         x = state.x
@@ -82,7 +97,7 @@ class BlockIterative(Primal):
             x = x + self.relaxation * self._step(block, residual, direction) * direction
         return self.visit_sets(x, partial(self._over_sets, state), self.hard)
 
-    def _step(self, block: _Rows, residual: Array, direction: Array) -> float:
+    def _step(self, block: _Block, residual: Array, direction: Array) -> float:
         weights = block.row_weights
         if self.length == "extrapolated":
             return quotient(np.sum(weights * residual**2), direction @ direction)

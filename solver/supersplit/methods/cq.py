@@ -8,7 +8,6 @@ from supersplit.fields import Array
 from supersplit.kernels import kernel
 from supersplit.methods.base import METHODS, Method
 from supersplit.methods.primal import Primal, PrimalState, quotient
-from supersplit.methods.rows import bounded_rows
 from supersplit.methods.spectrum import squared_norm
 from supersplit.model import Model
 from supersplit.options import Options
@@ -16,10 +15,12 @@ from supersplit.options import Options
 
 @kernel
 def _box_residual(y: Array, lower: Array, upper: Array, residual: Array) -> float:
-    """Fill in P(y) - y, in one pass, and return its squared norm."""
-    squares = 0.0
+    """Fill in P(y) - y, and return its squared norm."""
     for i in range(y.size):
         residual[i] = min(max(y[i], lower[i]), upper[i]) - y[i]
+    # In a loop that also writes, the order of a sum would depend on where the arrays lie.
+    squares = 0.0
+    for i in range(y.size):
         squares += residual[i] ** 2
     return squares
 
@@ -37,7 +38,7 @@ class CQ(Primal):
         self.fixed_step = None
         if not adaptive:
             counts = np.zeros(model.y.size)
-            counts[bounded_rows(model.y)] = 1
+            counts[self.bounded] = 1
             for placed in model.y.others:
                 counts[placed.region.index] += 1
             self.fixed_step = quotient(1, squared_norm(model.operator, counts))

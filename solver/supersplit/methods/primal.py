@@ -1,4 +1,4 @@
-"""What the methods that iterate in x alone have in common. For them y is always A x."""
+"""What the methods that iterate in x alone have in common. For them y only follows x."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -10,7 +10,9 @@ import numpy as np
 
 from supersplit.fields import Array, IndexArray
 from supersplit.methods.base import Basic
-from supersplit.model import Placed
+from supersplit.methods.rows import Rows, bounded_rows, entries_for
+from supersplit.model import Model, Placed
+from supersplit.options import Options
 from supersplit.sets.base import Set
 from supersplit.state import State
 
@@ -20,34 +22,53 @@ Displacement: TypeAlias = Callable[[Array], Array]
 
 @dataclass
 class PrimalState(State):
-    """`sweeps` seeds the random order. `pending` is the list of rows that ART3+ has yet to meet."""
+    """For `room`, see `Rows`. `sweeps` seeds the random order. `pending` is the list of ART3+."""
 
     x: Array
     y: Array
+    room: Array
     sweeps: int = 0
     pending: IndexArray | None = None
+
+    @property
+    def iterate(self) -> tuple[Array, Array, Array]:
+        return self.x, self.y, self.room
 
 
 class Primal(Basic[PrimalState]):
     """One iteration visits the rows that boxes bound, the other sets on y, and the sets on x."""
 
-    @property
-    def relaxation(self) -> float:
-        return self.options.relaxation or 1.0
+    needs_entries = False
+
+    def __init__(self, model: Model, options: Options) -> None:
+        super().__init__(model, options)
+        self.relaxation = options.relaxation or 1.0
+        self.bounded = bounded_rows(model.y)
+        self.rows = None
+        if self.bounded.size and (self.needs_entries or model.operator.stored):
+            self.rows = Rows(model, entries_for(options.method, model.operator))
 
     def start(self, x: Array) -> PrimalState:
-        return PrimalState(x, self.model.operator.matvec(x))
+        room = np.zeros(self.model.y.size if self.rows else 0)
+        return PrimalState(x, self.model.operator.matvec(x), room)
 
     def point(self, state: PrimalState) -> tuple[Array, Array]:
         return state.x, state.y
 
     def move(self, state: PrimalState, x: Array, y: Array) -> None:
-        state.x, state.y = x, y
+        state.y = y
+        self._arrive(state, x, followed=True)
 
     def step(self, state: PrimalState) -> None:
-        x = self.advance(state)
-        state.x, state.y = x, self.model.operator.matvec(x)
+        self._arrive(state, self.advance(state), followed=False)
         state.sweeps += 1
+
+    def _arrive(self, state: PrimalState, x: Array, followed: bool) -> None:
+        previous, state.x = state.x, x
+        if self.rows:
+            self.rows.refresh(state.iterate, float(np.linalg.norm(x - previous)), followed)
+        elif not followed:
+            state.y = self.model.operator.matvec(x)
 
     @abstractmethod
     def advance(self, state: PrimalState) -> Array:

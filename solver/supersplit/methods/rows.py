@@ -1,19 +1,18 @@
 """The rows of A as constraints: lower[i] <= <a_i, x> <= upper[i]."""
 
-from typing import Any
-
 import numpy as np
 
 from supersplit.errors import InputError
 from supersplit.fields import Array, IndexArray
-from supersplit.kernels import kernel
-from supersplit.model import Space
+from supersplit.kernels import in_parallel
+from supersplit.meter import spend
+from supersplit.methods import row_kernels
+from supersplit.model import Model, Space
 from supersplit.operators.base import Operator
 from supersplit.operators.matrix import Matrix
-from supersplit.operators.products import Raw
 
-PROJECTION, ARM, ART3 = range(3)
-"""The rules for how far a violated row moves x."""
+_ENTRIES_PER_PART = 500_000
+_MOST_PARTS = 32
 
 
 def bounded_rows(space: Space) -> IndexArray:
@@ -30,80 +29,47 @@ def entries_for(method: str, operator: Operator) -> Matrix:
     return matrix
 
 
-def layout(matrix: Matrix) -> tuple[Any, ...]:
-    """(data, columns, row starts) for `sweep`. A dense matrix has no columns to look up."""
-    if not matrix.dense:
-        return matrix.arrays
-    m, n = matrix.shape
-    return matrix.matrix.reshape(-1), None, np.arange(m + 1, dtype=np.uint64) * np.uint64(n)
+def _layout(matrix: Matrix) -> row_kernels.Layout:
+    if matrix.dense:
+        m, n = matrix.shape
+        return matrix.matrix.reshape(-1), None, np.arange(m + 1, dtype=np.uint64) * np.uint64(n)
+    data, columns, starts = matrix.arrays
+    return data, columns, starts
 
 
-@kernel
-def _travel(excess: float, width: float, rule: int) -> float:
-    """How far to move a row's value that lies `excess` outside bounds `width` apart."""
-    if rule == ARM:  # from half the excess, far from a thin slab, to all of it near a wide one
-        return excess * (1 - excess / (2 * excess + width))
-    if rule == ART3:  # reflect in the bound, but go no further than the middle
-        return excess + min(excess, width / 2)
-    return excess
+class Rows:
+    """The rows of a stored matrix, read only when they could be violated.
 
-
-@kernel
-def sweep(
-    matrix: tuple[Raw, Any, Raw],
-    bounds: tuple[Array, Array, Array],
-    rows: IndexArray,
-    rule: int,
-    relaxation: float,
-    x: Array,
-    y: Array,
-) -> IndexArray:
-    """Move x, in place, toward each of `rows` in turn. Returns those that were violated.
-
-    `bounds` holds the lower and upper bounds and the squared norms of all rows, and y is A x on
-    entry. A row's value has since changed by at most its norm times the way that x has gone, so a
-    row with more slack than that is passed over unread.
+    An iterate is (x, y, room). x must travel `room[i]` before row i can reach a bound, and until it
+    has, y[i] keeps an earlier value, which lies within the bounds just as the true one does. So
+    residuals, proximity and iterates are those of the whole product. A row with no room is exact,
+    and rows under an objective or under a set other than a box never have any.
     """
-    data, columns, starts = matrix
-    lower, upper, squares = bounds
-    violated, count = np.empty_like(rows), 0
-    gone = 0.0  # the squared distance of x from where it began
-    for i in rows:
-        slack = min(y[i] - lower[i], upper[i] - y[i])
-        if slack > 0 and slack * slack > squares[i] * gone:
-            continue
-        value = _dot(data, columns, starts[i], starts[i + 1], x)
-        excess = max(lower[i] - value, value - upper[i])
-        if excess > 0:
-            travel = relaxation * _travel(excess, max(upper[i] - lower[i], 0.0), rule)
-            factor = (-travel if value > upper[i] else travel) / squares[i]
-            _add(data, columns, starts[i], starts[i + 1], factor, x)
-            gone += factor * (2 * (value - y[i]) + factor * squares[i])
-            violated[count] = i
-            count += 1
-    return violated[:count]
 
+    def __init__(self, model: Model, matrix: Matrix) -> None:
+        self.squares = matrix.row_squares()
+        self._fixed = _layout(matrix), (model.y.lower, model.y.upper, self.squares)
+        self._watched = np.zeros(model.y.size, np.bool_)
+        for region in [p.region for p in model.y.others] + [p.region for p in model.objectives]:
+            if region.space == "y":
+                self._watched[region.index] = True
+        needed = self._watched.copy()
+        needed[bounded_rows(model.y)] = True
+        parts = min(1 + matrix.size // _ENTRIES_PER_PART, _MOST_PARTS)
+        self._parts = np.array_split(np.flatnonzero(needed & (self.squares > 0)), parts)
 
-@kernel
-def _dot(data: Raw, columns: Raw | None, first: int, last: int, x: Array) -> float:
-    row, total = data[first:last], 0.0
-    if columns is None:
-        for j in range(row.size):
-            total += row[j] * x[j]
-    else:
-        at = columns[first:last]
-        for k in range(row.size):
-            total += row[k] * x[at[k]]
-    return total
+    def refresh(self, iterate: tuple[Array, Array, Array], moved: float, followed: bool) -> None:
+        """Update y and room in place; see `row_kernels.refresh`."""
+        spend(products=0 if followed else 1)
 
+        def work(part: int) -> None:
+            rows = self._parts[part]
+            row_kernels.refresh(*self._fixed, rows, iterate, self._watched, moved, followed)
 
-@kernel
-def _add(data: Raw, columns: Raw | None, first: int, last: int, factor: float, x: Array) -> None:
-    row = data[first:last]
-    if columns is None:
-        for j in range(row.size):
-            x[j] += factor * row[j]
-    else:
-        at = columns[first:last]
-        for k in range(row.size):
-            x[at[k]] += factor * row[k]
+        in_parallel(work, len(self._parts))
+
+    def sweep(
+        self, rows: IndexArray, iterate: tuple[Array, Array, Array], rule: int, relaxation: float
+    ) -> tuple[Array, IndexArray]:
+        """Where these rows lead from the iterate, and those of them that were violated."""
+        return row_kernels.sweep(*self._fixed, rows, iterate, rule, relaxation)

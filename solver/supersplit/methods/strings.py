@@ -5,12 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from supersplit.fields import Array, IndexArray
+from supersplit.fields import Array
 from supersplit.kernels import in_parallel
 from supersplit.meter import spend
 from supersplit.methods.base import METHODS, Method
 from supersplit.methods.primal import Displacement, Primal, PrimalState
-from supersplit.methods.rows import ARM, ART3, PROJECTION, bounded_rows, entries_for, layout, sweep
+from supersplit.methods.row_kernels import ARM, ART3, PROJECTION
+from supersplit.methods.rows import Rows
 from supersplit.model import Model
 from supersplit.options import Options
 
@@ -23,38 +24,30 @@ class StringAveraged(Primal):
     `rule` says how far a violated row moves x. For `hard`, see `Primal.visit_sets`.
     """
 
+    needs_entries = True
+
     def __init__(
         self, model: Model, options: Options, rule: int = PROJECTION, hard: bool = True
     ) -> None:
         super().__init__(model, options)
         self.rule, self.hard = rule, hard
-        rows = bounded_rows(model.y)
-        if rows.size:
-            matrix = entries_for(options.method, model.operator)
-            squares = matrix.row_squares()
-            self.matrix, self.bounds = layout(matrix), (model.y.lower, model.y.upper, squares)
-            rows = rows[squares[rows] > 0]
-        self.strings = self.split(rows)
+        nonempty = self.bounded[self.rows.squares[self.bounded] > 0] if self.rows else self.bounded
+        self.strings = self.split(nonempty)
 
     def advance(self, state: PrimalState) -> Array:
         x = state.x
-        if self.strings:
+        if self.rows and self.strings:
             spend(products=4 if self.options.order == "symmetric" else 2)
-            x = self._over_rows(state)
+            x = self._over_rows(state, self.rows)
         return self.visit_sets(x, partial(self._over_sets, state), self.hard)
 
-    def _sweep(self, rows: IndexArray, state: PrimalState) -> tuple[Array, IndexArray]:
-        """Where these rows lead from the iterate, and those of them that were violated."""
-        x = state.x.copy()
-        return x, sweep(self.matrix, self.bounds, rows, self.rule, self.relaxation, x, state.y)
-
-    def _over_rows(self, state: PrimalState) -> Array:
+    def _over_rows(self, state: PrimalState, rows: Rows) -> Array:
         sums = np.zeros((min(len(self.strings), _LANES), state.x.size))
 
         def run(lane: int) -> None:
             for number in range(lane, len(self.strings), _LANES):
-                rows = self.ordered(self.strings[number], state, number)
-                sums[lane] += self._sweep(rows, state)[0]
+                string = self.ordered(self.strings[number], state, number)
+                sums[lane] += rows.sweep(string, state.iterate, self.rule, self.relaxation)[0]
 
         in_parallel(run, len(sums))
         mean: Array = sums.sum(axis=0) / len(self.strings)
@@ -77,11 +70,10 @@ class Art3Plus(StringAveraged):
     Herman and Chen (2008). An iteration is one pass over the list.
     """
 
-    def _over_rows(self, state: PrimalState) -> Array:
-        rows = state.pending
-        if rows is None or not rows.size:
-            rows = self.ordered(self.strings[0], state)
-        x, state.pending = self._sweep(rows, state)
+    def _over_rows(self, state: PrimalState, rows: Rows) -> Array:
+        if state.pending is None or not state.pending.size:
+            state.pending = self.ordered(self.strings[0], state)
+        x, state.pending = rows.sweep(state.pending, state.iterate, self.rule, self.relaxation)
         return x
 
 

@@ -52,7 +52,7 @@ def sart(operator: Operator, squares: Array) -> tuple[Array, Values]:
         operator = _with_entries(entries_for("sart", operator), np.abs)
     kept = np.sign(squares)
     sums = [kept * operator.matvec(np.ones(operator.shape[1])), operator.rmatvec(kept)]
-    if not isinstance(operator, Matrix):
+    if not operator.stored:
         sums = [np.where(s > _NOISE * s.max(), s, 0.0) for s in sums]
     return _reciprocal(sums[0]), _reciprocal(sums[1])
 
