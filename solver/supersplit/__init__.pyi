@@ -1,3 +1,5 @@
+from . import gallery as gallery
+from . import operators as operators
 from .api import solve as solve
 from .driver import Progress as Progress
 from .errors import InputError as InputError

@@ -1,6 +1,6 @@
 """The least weight that a machine can deliver."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated, Self
 
 import numpy as np
@@ -14,7 +14,10 @@ from supersplit.terms import Region
 @SETS.register
 @dataclass(frozen=True, eq=False)
 class MinimumMonitorUnits(Set):
-    """Each entry is either 0 or at least `minimum`. Not convex."""
+    """Each entry is either 0 or at least `minimum`. Not convex.
+
+    It needs no inset: being on x, a point near it is moved onto it before it is judged.
+    """
 
     kind = "minimum-monitor-units"
     minimum: Annotated[Values, Vector()]
@@ -44,6 +47,3 @@ class MinimumMonitorUnits(Set):
     def support(self, w: Array) -> tuple[Array, float]:
         """That of the convex hull, z >= 0."""
         return np.minimum(w, 0.0), 0.0
-
-    def inset(self, margin: float) -> Self:
-        return replace(self, minimum=self.minimum + margin * np.sign(self.minimum))
