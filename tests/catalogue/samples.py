@@ -26,6 +26,8 @@ _random = np.random.default_rng(0)
 _SIGNED = _random.normal(size=SIZE)
 _POSITIVE = _random.uniform(0.5, 1.5, SIZE)
 _DENSE = _random.normal(size=(7, SIZE))
+_STORED = {"kind": "matrix", "matrix": _DENSE}
+_BLUR = {"kind": "convolution", "grid": GRID, "kernel": _random.random((3, 2))}
 _SHARES = [
     {"dose": 1.0, "at_most": 0.25},
     {"dose": 1.0, "at_least": 0.8},
@@ -64,6 +66,17 @@ _SAMPLES = {
         "squared-underdose": [{"reference": _POSITIVE}],
     },
     OPERATORS: {
+        "composition": [{"operators": [_STORED, _BLUR]}],
+        "convolution": [_BLUR, _BLUR | {"boundary": "periodic"}],
+        "diagonal": [{"values": _SIGNED}],
+        "finite-differences": [{"grid": GRID, "spacing": [0.5, 2.0]}],
+        "identity": [{"size": SIZE}],
+        "parallel-beam": [{"grid": GRID, "angles": 5, "detectors": 6, "center": 2.2}],
+        "scaled": [{"operator": _BLUR, "factor": -2.5}],
+        "stack": [
+            {"operators": [_STORED, _BLUR]},
+            {"operators": [_BLUR, _BLUR], "direction": "horizontal"},
+        ],
         "matrix": [{"matrix": _DENSE}, {"matrix": sp.csr_array(_DENSE * (_DENSE > 0))}],
     },
     STEPS: {

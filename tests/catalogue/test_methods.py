@@ -173,6 +173,25 @@ def test_the_adaptive_step_of_cq_lands_on_a_half_space():
     assert_allclose(iterate(problem, 1, method="cq-adaptive").x, -2 * normal / (normal @ normal))
 
 
+@pytest.mark.parametrize("on", ["x", "rows"])
+def test_rows_left_unread_change_no_figure(on):
+    """A stored matrix has its rows with slack passed over. An operator is applied in full."""
+    A = np.random.default_rng(0).normal(size=(200, SIZE))
+    limits = np.geomspace(0.01, 30, 200)
+    terms = [ss.Box(A.sum(axis=1) - limits, A.sum(axis=1) + limits, on="y")], [ss.L1Norm(on=on)]
+    stored, applied = (
+        iterate(
+            ss.Problem(form(A), *terms, blocks=[ss.Block("rows", "y", [150, 199])]),
+            30,
+            method="cq-adaptive",
+            steps={"kind": "geometric", "kernel": 0.8, "scale": 3.0},
+        ).history
+        for form in (np.array, aslinearoperator)
+    )
+    assert_allclose(stored.proximity, applied.proximity, rtol=1e-7)
+    assert_allclose(*(h.objectives[f"l1:{on}"] for h in (stored, applied)), rtol=1e-7)
+
+
 def test_art3_plus_ends_exactly_feasible():
     result = ss.solve(planted(), method="art3+", tolerance=0)
     assert (result.status, result.proximity) == ("feasible", 0)

@@ -144,7 +144,7 @@ def test_no_neighbour_improves_on_the_proximal_point(sample, step):
     nudges = 1e-3 * np.vstack([np.eye(SIZE), -np.eye(SIZE), list(points())])
     for z in map(frozen, domain[:4]):
         point, memory = objective.prox(z, sign * step, None)
-        for _ in range(0 if memory is None else 300):
+        for _ in range(0 if memory is None or objective.is_linear else 300):
             point, memory = objective.prox(z, sign * step, memory)
         merits = [step * f(p) + norm(p - z) ** 2 / 2 for p in (point, z, *(point + nudges))]
         assert merits[0] <= min(merits) + 1e-9
