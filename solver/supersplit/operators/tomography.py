@@ -24,6 +24,8 @@ _WORK_PER_PART = 500_000  # pairs of a pixel and an angle
 
 # A view is (origin, down, across, length): the centre of pixel (i, j) falls on the detector
 # coordinate origin + i * down + j * across, and a ray travels `length` from one line to the next.
+# Each kernel first finds a line's indices and weights, and then gathers. Apart, the first loop is
+# vectorised, which halves the time.
 
 
 @kernel
@@ -31,26 +33,28 @@ def _project(
     image: Array, turned: Array, views: Array, out: Array, first: int, last: int, square: bool
 ) -> None:
     """`image` and its transpose `turned` have a border of zeros."""
+    lefts, shares = np.empty(out.shape[1], np.uint32), np.empty(out.shape[1])
     for view in range(first, last):
         origin, down, across, length = views[view]
         lines, step, pitch = image, down, across
         if abs(down) > abs(across):
             lines, step, pitch = turned, across, down
-        width, rays, rate = lines.shape[1] - 2, out[view], 1 / pitch
+        width, rays, rate = lines.shape[1] - 2.0, out[view], 1 / pitch
         for line in range(lines.shape[0] - 2):
-            pixels, start = lines[line + 1], origin + line * step
+            pixels, after, start = lines[line + 1], lines[line + 1, 1:], origin + line * step
             one, other = start - pitch, start + width * pitch
             low = int(min(max(min(one, other), 0.0), rays.size))
             high = int(min(max(max(one, other) + 1, 0.0), rays.size))
             hit, offset = rays[low:high], (low - start) * rate + 1
             for ray in range(hit.size):
-                position = min(max(offset + ray * rate, 0.0), width + 1.0)
-                left = min(np.uint32(position), np.uint32(width))
-                far = position - left
-                near = 1 - far
+                position = min(max(offset + ray * rate, 0.0), width + 1)
+                left = min(np.floor(position), width)
+                lefts[ray], shares[ray] = left, position - left
+            for ray in range(hit.size):
+                near, far = 1 - shares[ray], shares[ray]
                 if square:
                     near, far = near * near, far * far
-                hit[ray] += near * pixels[left] + far * pixels[left + np.uint32(1)]
+                hit[ray] += near * pixels[lefts[ray]] + far * after[lefts[ray]]
         rays *= length * length if square else length
 
 
@@ -58,25 +62,27 @@ def _project(
 def _back_project(
     sinogram: Array, views: Array, out: Array, first: int, last: int, square: bool
 ) -> None:
-    """Each row of `sinogram` has a zero at either end."""
-    end = sinogram.shape[1] - 1.0
+    """Each row of `sinogram` has two zeros at either end."""
+    width, end = out.shape[1], sinogram.shape[1] - 2.0
+    lefts, nears, fars = np.empty(width, np.uint32), np.empty(width), np.empty(width)
     for view in range(len(views)):
         origin, down, across, length = views[view]
-        rays, reach = sinogram[view], max(abs(down), abs(across))
-        slope = length / reach
+        rays, after, reach = sinogram[view], sinogram[view, 1:], max(abs(down), abs(across))
+        slope, pairs = length / reach, math.ceil(reach)  # one pair of detectors, unless narrow
         for row in range(first, last):
-            pixels, start = out[row], origin + row * down + 1
-            for ring in range(math.ceil(reach)):  # one pair of detectors, unless they are narrow
-                for column in range(pixels.size):
+            pixels, start = out[row], origin + row * down + 2
+            for shift in range(1 - pairs, pairs, 2):
+                for column in range(width):
                     position = start + column * across
-                    below = np.floor(position)
-                    near = max(length - slope * (position - below + ring), 0.0)
-                    far = max(length - slope * (below - position + 1 + ring), 0.0)
+                    left = np.floor(position) + shift
+                    near = max(length - slope * abs(position - left), 0.0)
+                    far = max(length - slope * abs(position - left - 1), 0.0)
                     if square:
                         near, far = near * near, far * far
-                    left = np.uint32(min(max(below - ring, 0.0), end))
-                    right = np.uint32(min(max(below + 1 + ring, 0.0), end))
-                    pixels[column] += near * rays[left] + far * rays[right]
+                    lefts[column], nears[column], fars[column] = min(max(left, 0.0), end), near, far
+                for column in range(width):
+                    at = lefts[column]
+                    pixels[column] += nears[column] * rays[at] + fars[column] * after[at]
 
 
 class _Angles(Vector):
@@ -155,7 +161,7 @@ class ParallelBeam(Formula):
     def adjoint(self, y: Array, square: bool = False) -> Array:
         out = np.zeros(self.grid).reshape(-1, *self.grid[-2:])
         for sinogram, image in zip(y.reshape(-1, *self.y_shape[-2:]), out, strict=True):
-            arguments = (np.pad(sinogram, [(0, 0), (1, 1)]), self._views, image)
+            arguments = (np.pad(sinogram, [(0, 0), (2, 2)]), self._views, image)
             _in_parts(_back_project, arguments, len(image), len(sinogram) * self.grid[-1], square)
         return out.reshape(-1)
 
