@@ -4,6 +4,7 @@ M_a is convex for a >= 1 and concave for a <= 1. An entry below 0 counts as 0.
 """
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -56,10 +57,11 @@ def nearest(z: Array, a: float, level: float) -> Array:
         return inside
     scaled, logs, point = z / level, np.full(z.size, np.nan), np.empty_like(z)
 
+    @cache  # the search asks again for the ends of its bracket, whose signs must not change
     def excess(log_mu: float) -> float:
         """Falls as the multiplier grows."""
         _solve_entries(scaled, a, log_mu, logs, point)
-        return sign * (power_mean(point, a) - 1)
+        return sign * math.log(max(power_mean(point, a), 1e-300))
 
     low = high = math.log(gap)
     stride = 1.0
@@ -71,11 +73,9 @@ def nearest(z: Array, a: float, level: float) -> Array:
             if stride > 1e3:  # z misses the set by rounding alone
                 return inside
             high, stride = low, 2 * stride
-    # The sign at an end of the bracket can flip in rounding, so the ends are not solved again.
-    ends = {low: max(excess(low), 0.0), high: min(excess(high), 0.0)}
-    if not math.isfinite(sum(ends.values())):
+    if not math.isfinite(excess(low) + excess(high)):
         return np.full_like(z, np.nan)
-    excess(brentq(lambda t: ends[t] if t in ends else excess(t), low, high, xtol=1e-13, disp=False))
+    _solve_entries(scaled, a, brentq(excess, low, high, xtol=1e-12, disp=False), logs, point)
     return level * point
 
 
