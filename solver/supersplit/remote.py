@@ -1,6 +1,7 @@
 """A start on a dask worker: the problem as it travels, the task, and its line to the caller."""
 
 import copy
+import logging
 import pickle
 import threading
 from dataclasses import dataclass
@@ -94,6 +95,7 @@ def run_start(
     key = str(worker.get_current_task())
     task = worker.state.tasks[key]
     line = _lines[key] = _Line()
+    logging.getLogger("distributed.worker").addFilter(_is_no_exchange)
 
     def cancelled() -> bool:
         # Dask only marks a running task whose client has cancelled it or died.
@@ -115,3 +117,8 @@ def exchange(keys: list[str], stop: bool) -> dict[str, News]:
             line.stop = stop
             taken[key], line.news = line.news, News()
     return taken
+
+
+def _is_no_exchange(record: logging.LogRecord) -> bool:
+    """Dask would log each exchange, several times a second."""
+    return record.args != (exchange.__name__,)

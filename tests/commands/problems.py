@@ -1,12 +1,33 @@
 """Small problems for the tests of the commands and of several starts."""
 
+import sysconfig
+from pathlib import Path
+
 import numpy as np
 import scipy.sparse as sp
 
 import supersplit as ss
 
-ENDLESS = {"method": "alternating", "steps": "none", "min_iterations": 10**9}
-ENDLESS["max_iterations"] = 10**9
+COMMANDS = Path(sysconfig.get_path("scripts"))
+ENDLESS = {
+    "method": "cq",
+    "steps": "none",
+    "min_iterations": 10**9,
+    "max_iterations": 10**9,
+}
+ENDLESS_FLAGS = " ".join(f"--{key.replace('_', '-')} {value}" for key, value in ENDLESS.items())
+
+# With A = [[1, 1], [1, -1]], the least norm is at x = (1, 1). Names look like markup on purpose.
+PROBLEM = """
+operator.file = "A.npy"
+blocks.sum = { space = "y", indices = [0] }
+constraint = [
+    { kind = "box", on = "x", lower = 0, upper = 3, name = "[bold]range[/]" },
+    { kind = "box", on = "sum", lower = 2 },
+]
+objective = [{ kind = "squared-norm", on = "x", name = "=size" }]
+solve = { tolerance = 1e-4, max_iterations = 5000 }
+"""
 
 
 def matrix():

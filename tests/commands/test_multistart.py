@@ -13,12 +13,12 @@ from scipy.sparse.linalg import LinearOperator
 
 import supersplit as ss
 from commands.problems import ENDLESS, matrix, planted
+from service.helpers import eventually
 from supersplit import cluster, dispatch, remote
 from supersplit.driver import Solver
 from supersplit.kernels import cores
 from supersplit.options import Options
 
-pytestmark = pytest.mark.xdist_group("multistart")
 QUICK = {"method": "douglas-rachford", "steps": "none", "tolerance": 1e-3}
 
 
@@ -26,14 +26,6 @@ QUICK = {"method": "douglas-rachford", "steps": "none", "tolerance": 1e-3}
 def client():
     with cluster.local_cluster(2) as client:
         yield client
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-    return True
 
 
 def figures(result):

@@ -1,11 +1,11 @@
 """The flags that change a problem and its options. The latter are generated from `Options`."""
 
+import os
 import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, get_type_hints
 
 import click
@@ -46,9 +46,9 @@ def read_point(text: str) -> Any:
     from supersplit import load_result
     from supersplit.formats.arrays import read_vector
 
-    value = parsed(text)
-    if isinstance(value, str) and Path(value).is_dir():
-        return load_result(value).x
+    if os.path.isdir(text):
+        return load_result(text).x
+    value = text if os.path.exists(text) else parsed(text)
     return read_vector(value) if isinstance(value, str | dict) else value
 
 

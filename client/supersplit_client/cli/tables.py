@@ -83,11 +83,7 @@ def write(text: str, out: str | None) -> None:
         return
     # Without the mark, Excel reads UTF-8 as its local code page.
     file, marked = Path(out), data if data.isascii() else codecs.BOM_UTF8 + data
-
-    def fill(folder: Path) -> None:
-        (folder / file.name).write_bytes(marked)
-
     if _is_device(file):
-        fill(file.parent)
+        file.write_bytes(marked)
     else:
-        publishing.publish(file.parent, file.name, fill)
+        publishing.publish_file(file, marked)
