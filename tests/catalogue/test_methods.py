@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator
 
 import supersplit as ss
-from catalogue.samples import SIZE, every, planted
+from catalogue.samples import GRID, SIZE, every, planted
 from supersplit.driver import Hooks, Solver
 from supersplit.kernels import limit_threads
 from supersplit.methods.base import METHODS
@@ -70,6 +70,20 @@ def test_an_operator_with_no_entries_is_solved_or_refused_clearly(method):
             ss.solve(problem, method=method)
     else:
         assert excess(problem, ss.solve(problem, method=method, tolerance=0.01).x) <= 0.01
+
+
+@every_method
+@pytest.mark.parametrize("groups", [1, 3])
+def test_a_named_operator_gives_the_iterates_of_its_matrix(method, groups):
+    operator = ss.operators.ParallelBeam(GRID, angles=5)
+    b = operator @ np.arange(SIZE)
+    named, stored = (
+        iterate(
+            ss.Problem(A, [ss.Box(b, b, on="y")]), 3, method=method, **taking(method, groups=groups)
+        )
+        for A in (operator, operator.entries().matrix)
+    )
+    assert_allclose(named.x, stored.x, atol=1e-2 if "y_weight" in named.options else 1e-6)
 
 
 @every_method

@@ -48,13 +48,19 @@ class BlockIterative(Primal):
     ) -> None:
         super().__init__(model, options)
         self.weighting, self.length, self.hard = weighting, length, hard
+        self.whole = self.rows.matrix if self.rows else model.operator
         squares = self._squares()
         groups = self.split(np.flatnonzero(squares))
         self.blocks = [self._block(rows, squares, alone=len(groups) == 1) for rows in groups]
 
+    def entries(self) -> Matrix | None:
+        """Without entries, each of several blocks would cost a product with all of A."""
+        several = (self.options.groups or 1) > 1
+        return self.model.operator.entries() if several else super().entries()
+
     def _squares(self) -> Array:
         """The squared norm of each row that has a bound, and 0 for the others."""
-        operator, squares = self.model.operator, np.zeros(self.model.y.size)
+        operator, squares = self.whole, np.zeros(self.model.y.size)
         if self.rows:
             squares[self.bounded] = self.rows.squares[self.bounded]
         elif self.bounded.size:
@@ -63,7 +69,7 @@ class BlockIterative(Primal):
         return squares
 
     def _block(self, index: IndexArray, squares: Array, alone: bool) -> _Block:
-        whole = self.model.operator
+        whole = self.whole
         if alone:
             operator = self._uncopied(index)
             rows, columns = self.weighting(whole, squares)
@@ -79,7 +85,7 @@ class BlockIterative(Primal):
 
     def _uncopied(self, index: IndexArray) -> Operator:
         """These rows, with no second copy of nearly all of A."""
-        whole = self.model.operator
+        whole = self.whole
         if index.size == whole.shape[0]:
             return whole
         sparse = isinstance(whole, Matrix) and not whole.dense

@@ -10,8 +10,9 @@ import numpy as np
 
 from supersplit.fields import Array, IndexArray
 from supersplit.methods.base import Basic
-from supersplit.methods.rows import Rows, bounded_rows, entries_for
+from supersplit.methods.rows import Rows, bounded_rows
 from supersplit.model import Model, Placed
+from supersplit.operators.matrix import Matrix
 from supersplit.options import Options
 from supersplit.sets.base import Set
 from supersplit.state import State
@@ -38,15 +39,16 @@ class PrimalState(State):
 class Primal(Basic[PrimalState]):
     """One iteration visits the rows that boxes bound, the other sets on y, and the sets on x."""
 
-    needs_entries = False
-
     def __init__(self, model: Model, options: Options) -> None:
         super().__init__(model, options)
         self.relaxation = options.relaxation or 1.0
         self.bounded = bounded_rows(model.y)
-        self.rows = None
-        if self.bounded.size and (self.needs_entries or model.operator.stored):
-            self.rows = Rows(model, entries_for(options.method, model.operator))
+        matrix = self.entries() if self.bounded.size else None
+        self.rows = Rows(model, matrix) if matrix else None
+
+    def entries(self) -> Matrix | None:
+        """The matrix to read rows from, or None to reach A through its products."""
+        return self.model.operator.entries() if self.model.operator.stored else None
 
     def start(self, x: Array) -> PrimalState:
         room = np.zeros(self.model.y.size if self.rows else 0)

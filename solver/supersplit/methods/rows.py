@@ -47,7 +47,7 @@ class Rows:
     """
 
     def __init__(self, model: Model, matrix: Matrix) -> None:
-        self.squares = matrix.row_squares()
+        self.matrix, self.squares = matrix, matrix.row_squares()
         self._fixed = _layout(matrix), (model.y.lower, model.y.upper, self.squares)
         self._watched = np.zeros(model.y.size, np.bool_)
         for region in [p.region for p in model.y.others] + [p.region for p in model.objectives]:

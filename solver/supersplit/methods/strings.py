@@ -11,8 +11,9 @@ from supersplit.meter import spend
 from supersplit.methods.base import METHODS, Method
 from supersplit.methods.primal import Displacement, Primal, PrimalState
 from supersplit.methods.row_kernels import ARM, ART3, PROJECTION
-from supersplit.methods.rows import Rows
+from supersplit.methods.rows import Rows, entries_for
 from supersplit.model import Model
+from supersplit.operators.matrix import Matrix
 from supersplit.options import Options
 
 _LANES = 8  # strings are summed in this many parts, so the sum does not depend on the threads
@@ -24,8 +25,6 @@ class StringAveraged(Primal):
     `rule` says how far a violated row moves x. For `hard`, see `Primal.visit_sets`.
     """
 
-    needs_entries = True
-
     def __init__(
         self, model: Model, options: Options, rule: int = PROJECTION, hard: bool = True
     ) -> None:
@@ -33,6 +32,9 @@ class StringAveraged(Primal):
         self.rule, self.hard = rule, hard
         nonempty = self.bounded[self.rows.squares[self.bounded] > 0] if self.rows else self.bounded
         self.strings = self.split(nonempty)
+
+    def entries(self) -> Matrix:
+        return entries_for(self.options.method, self.model.operator)
 
     def advance(self, state: PrimalState) -> Array:
         x = state.x
