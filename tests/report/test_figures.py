@@ -38,6 +38,17 @@ def test_bounds_are_marked_where_the_curve_must_pass(ramp):
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("Dose (Gy)", "Volume (%)")
 
 
+def test_objectives_are_marked_as_aims():
+    aims = [
+        ss.SquaredOverdose(25, on="y"),
+        ss.SquaredDeviation(50, on="y"),
+        ss.SquaredUnderdose([1, 2, 3], on="y"),
+        ss.DoseVolumePenalty(40, at_most=0.3, on="y"),
+    ]
+    (axes,) = report.plot_histograms(result_with([20, 40, 60], objectives=aims)).axes
+    assert points(axes, "o") == [(25, 0), (50, 50), (40, 30)]
+
+
 def test_a_distant_bound_does_not_crush_the_curve():
     result = result_with([1, 2, 3], [ss.Box(lower=-1e20, upper=1e6, on="y")])
     assert report.plot_histograms(result).axes[0].get_xlim()[1] < 4

@@ -19,7 +19,7 @@ def test_the_tables_hold_the_counted_figures(ramp, tmp_path):
     assert page.row("box:organ")[1:] == ["0.5 to 90 Gy", "1 to 100 Gy", "10", "violated"]
     assert page.row("dose-volume:organ")[1:] == ["V(30 Gy) ≤ 80%", "70%", "0", "met"]
     assert page.row("mean:organ")[1:3] == ["mean ≤ 55 Gy", "50.5 Gy"]
-    assert page.row("eud:organ")[2] == f"{np.sqrt(np.mean(np.arange(1, 101) ** 2)):.2f} Gy"
+    assert page.row("eud:organ")[2] == f"{np.sqrt(np.mean(np.arange(1, 101) ** 2)):.5g} Gy"
 
 
 def test_a_saved_plan_gives_one_page_that_refers_to_nothing(plan, tmp_path):

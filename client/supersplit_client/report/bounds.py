@@ -4,7 +4,7 @@ Kinds that planners have a notation for get it here. Any other is shown by its p
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -16,14 +16,18 @@ from supersplit_client.report.words import Words
 
 _OPEN = 1e19  # files often write "no bound" as 1e20 or so
 
-Role = Literal["lower", "upper", "mean", "eud"]
+Role = Literal["lower", "upper", "mean", "eud", "aim"]
+
+# Where on the histogram each objective's reference belongs, in per cent.
+_AIMS = {"squared-underdose": 100, "squared-deviation": 50, "squared-overdose": 0}
 
 
 @dataclass(frozen=True)
 class Mark:
     """A point of a histogram, which the curve must pass above (`lower`) or below (`upper`).
 
-    A bound on the mean or the EUD is no point of the curve, and is marked on the axis.
+    A bound on the mean or the EUD is no point of the curve, and is marked on the axis. An `aim`
+    is where an objective draws the curve to.
     """
 
     role: Role
@@ -42,6 +46,17 @@ class Reading:
 
 def read(term: Tree, part: Part, words: Words) -> Reading:
     return _NOTATIONS.get(term["kind"], _by_parameters)(term, part, words)
+
+
+def marks(part: Part, words: Words) -> list[Mark]:
+    """The marks of a part's constraints, then those of its objectives."""
+    found = [mark for term in part.constraints for mark in read(term, part, words).marks]
+    for term in part.objectives:
+        if term["kind"] == "dose-volume":
+            found += [replace(mark, role="aim") for mark in read(term, part, words).marks]
+        elif term["kind"] in _AIMS and np.ptp(reference := np.ravel(term["reference"])) == 0:
+            found.append(Mark("aim", float(reference[0]), _AIMS[term["kind"]]))
+    return found
 
 
 def entry_bounds(subject: Subject, part: Part) -> tuple[Array, Array]:
@@ -86,11 +101,17 @@ def _interval(levels: dict[Role, float], part: Part) -> str:
 
 def _box(term: Tree, part: Part, words: Words) -> Reading:
     values, levels = part.values, _levels(term)
-    achieved = f"{number(values.min())} to {_amount(values.max(), part, 4)}"
+    achieved = f"{number(values.min(), 5)} to {_amount(values.max(), part, 5)}"
     if levels is None:
         return Reading(f"bounds for each {words.entry}", achieved)
-    marks = (Mark(side, level, 100 * (side == "lower")) for side, level in levels.items())
-    return Reading(_interval(levels, part), achieved, tuple(marks))
+    marked = (Mark(side, level, 100 * (side == "lower")) for side, level in levels.items())
+    return Reading(_interval(levels, part), achieved, tuple(marked))
+
+
+def _ball(term: Tree, part: Part, words: Words) -> Reading:
+    distance = float(np.linalg.norm(part.values - np.ravel(term["center"])))
+    asked = f"distance from the center ≤ {_amount(term['radius'], part)}"
+    return Reading(asked, _amount(distance, part))
 
 
 def _mean(term: Tree, part: Part, words: Words) -> Reading:
@@ -101,15 +122,14 @@ def _eud(term: Tree, part: Part, words: Words) -> Reading:
     from supersplit.sets.power_mean import power_mean  # it loads numba, which takes a second
 
     exponent = term["exponent"]
-    name = f"{'gEUD' if words.dose else 'power mean'} (a = {number(exponent)})"
     value = part.values.mean() if exponent == 1 else power_mean(part.values, exponent)
-    return _average("eud", name, float(value), term, part)
+    return _average("eud", f"gEUD (a = {number(exponent)})", float(value), term, part)
 
 
 def _average(role: Role, name: str, value: float, term: Tree, part: Part) -> Reading:
     levels = _levels(term) or {}
-    marks = tuple(Mark(role, level) for level in levels.values())
-    return Reading(f"{name} {_interval(levels, part)}", _amount(value, part, 4), marks)
+    marked = tuple(Mark(role, level) for level in levels.values())
+    return Reading(f"{name} {_interval(levels, part)}", _amount(value, part, 5), marked)
 
 
 def _dose_volume(term: Tree, part: Part, words: Words) -> Reading:
@@ -124,7 +144,12 @@ def _dose_volume(term: Tree, part: Part, words: Words) -> Reading:
 
 
 def _by_parameters(term: Tree, part: Part, words: Words) -> Reading:
-    return Reading(spelled({key: term[key] for key in term if key not in ("on", "name")}))
+    return Reading(definition(term))
+
+
+def definition(term: Tree) -> str:
+    """A constraint's or an objective's kind, with the parameters of its own."""
+    return spelled({key: term[key] for key in term if key not in ("on", "name", "weight")})
 
 
 def spelled(value: Any) -> str:
@@ -140,6 +165,7 @@ def spelled(value: Any) -> str:
 
 _NOTATIONS: dict[str, Callable[[Tree, Part, Words], Reading]] = {
     "box": _box,
+    "ball": _ball,
     "mean": _mean,
     "eud": _eud,
     "dose-volume": _dose_volume,

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from supersplit.fields import Array
-from supersplit_client.report.bounds import Mark, Role, read
+from supersplit_client.report.bounds import Mark, Role, marks
 from supersplit_client.report.drawing import DASHES, INK, dress, legend, panels, with_unit
 from supersplit_client.report.grids import extent
 from supersplit_client.report.study import COLOURS, Shown, Study, Subject
@@ -22,8 +22,9 @@ _MOST_MARKS = 12  # of one block
 _MARKERS: dict[Role, tuple[str, str]] = {
     "lower": ("^", "lower bound"),
     "upper": ("v", "upper bound"),
-    "mean": ("D", "bound on the mean"),
-    "eud": ("s", "bound on the generalized mean"),
+    "mean": ("D", "mean bound"),
+    "eud": ("s", "gEUD bound"),
+    "aim": ("o", "aim of an objective"),
 }
 
 
@@ -32,7 +33,7 @@ def default_curves(study: Study, space: str) -> dict[str, str]:
     curves = study.colours(space)
     words = study.words(space)
     wholes = (subject.parts[space] for subject in study.drawn)
-    marked = any(read(term, part, words).marks for part in wholes for term in part.constraints)
+    marked = any(marks(part, words) for part in wholes)
     return curves | {space: INK} if marked or not curves else curves
 
 
@@ -64,16 +65,16 @@ def histograms(
     serial = count()
     for axes, ((on, unit), members) in zip(all_axes, groups.items(), strict=True):
         words = study.words(on)
-        marks = _marks(members, words)
-        left, right = _limits(members, [mark for _, mark in marks], words)
+        placed = _placed(members, words)
+        left, right = _limits(members, [mark for _, mark in placed], words)
         drawn: list[tuple[str, Artist]] = []
         for subject, part in members:
             across, up = curve(part.values)
             dashes = DASHES[study.drawn.index(subject)]
             (line,) = axes.plot([left, *across], [100, *up], ls=dashes, lw=1.8, label=part.name)
             drawn.append((part.name, line))
-        sharing = Counter(mark for _, mark in marks)
-        for (name, mark), subject in marks.items():
+        sharing = Counter(mark for _, mark in placed)
+        for (name, mark), subject in placed.items():
             sharing[mark] -= 1
             if left <= mark.level <= right:
                 roles.add(mark.role)
@@ -115,22 +116,21 @@ def curve(values: Array) -> tuple[Array, Array]:
     return np.repeat(ascending[ranks], 2), 100 * above / max(size, 1)
 
 
-def _marks(members: Shown, words: Words) -> dict[tuple[str, Mark], Subject]:
+def _placed(members: Shown, words: Words) -> dict[tuple[str, Mark], Subject]:
     """Each block's marks, with the first result that has them."""
-    marks: dict[tuple[str, Mark], Subject] = {}
+    placed: dict[tuple[str, Mark], Subject] = {}
     for subject, part in members:
-        for term in part.constraints[:_MOST_MARKS]:
-            for mark in read(term, part, words).marks:
-                marks.setdefault((part.name, mark), subject)
-    return marks
+        for mark in marks(part, words)[:_MOST_MARKS]:
+            placed.setdefault((part.name, mark), subject)
+    return placed
 
 
-def _limits(members: Shown, marks: list[Mark], words: Words) -> tuple[float, float]:
+def _limits(members: Shown, marked: list[Mark], words: Words) -> tuple[float, float]:
     """Room for the values and the marks, but not for a mark so far off as to crush the curves."""
     low, high = extent((part.values for _, part in members), from_zero=words.dose)
     reach = 3 * (high - low)
     met_by_far = {"lower": (low - reach, np.inf), "upper": (-np.inf, high + reach)}
-    for mark in marks:
+    for mark in marked:
         least, most = met_by_far.get(mark.role, (-np.inf, np.inf))
         if least <= mark.level <= most:
             low, high = min(low, mark.level), max(high, mark.level)

@@ -65,7 +65,9 @@ class Panel {
   }
 
   get axes() {
-    return this.viewer.transposed ? [this.plane[1], this.plane[0]] : this.plane;
+    const [down, across] = this.plane;
+    const isMain = down === this.viewer.axes.length - 2;
+    return isMain && this.viewer.swap.checked ? [across, down] : [down, across];
   }
 
   pointed(event) {
@@ -218,10 +220,6 @@ class Viewer {
     addEventListener("resize", () => this.move(this.position));
     root.hidden = false;
     this.move(this.position);
-  }
-
-  get transposed() {
-    return this.swap.checked;
   }
 
   cell(position) {

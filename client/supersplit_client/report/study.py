@@ -40,6 +40,7 @@ class Part:
     shape: tuple[int, ...] | None
     unit: str | None
     constraints: list[Tree]
+    objectives: list[Tree]
 
     @property
     def values(self) -> Array:
@@ -74,9 +75,10 @@ class Subject:
     def parts(self) -> dict[str, Part]:
         """The blocks in their order, then y and x."""
         outline = self.result.outline
-        constraints = defaultdict(list)
-        for term in outline["constraint"]:
-            constraints[term["on"]].append(term)
+        terms = defaultdict(list)
+        for role in ("constraint", "objective"):
+            for term in outline[role]:
+                terms[role, term["on"]].append(term)
         spaces = {space: outline[space] | {"space": space} for space in "yx"}
         return {
             name: Part(
@@ -86,7 +88,8 @@ class Subject:
                 np.asarray(table["indices"], np.intp) if "indices" in table else slice(None),
                 tuple(map(int, table["shape"])) if "shape" in table else None,
                 outline[table["space"]].get("unit"),
-                constraints[name],
+                terms["constraint", name],
+                terms["objective", name],
             )
             for name, table in (outline["blocks"] | spaces).items()
         }
@@ -139,11 +142,10 @@ class Study:
         """The blocks of a space, those first that a report with little room must not leave out."""
         rank: dict[str, int] = {}
         for subject in self.subjects:
-            lowered = {term["on"] for term in subject.result.outline["objective"]}
             for name, part in subject.parts.items():
                 if part.is_block and part.space == space:
                     broken = subject.violation(part) > subject.tolerance
-                    used = bool(part.constraints) or name in lowered
+                    used = bool(part.constraints or part.objectives)
                     rank[name] = max(rank.get(name, 0), broken + used)
         return sorted(rank, key=lambda name: -rank[name])
 
@@ -155,7 +157,12 @@ class Study:
 
     def colours(self, space: str) -> dict[str, str]:
         """The blocks that plots show, each with the colour that it has throughout."""
-        return dict(zip(self.blocks(space, len(COLOURS)), COLOURS, strict=False))
+        names = self.blocks(space, len(COLOURS))
+        order = list(names)
+        if names and self.words(space).dose:  # planners expect the target to be red
+            target = max(names, key=lambda name: self.having(space, name)[0][1].values.mean())
+            order.sort(key=lambda name: name != target)
+        return {name: COLOURS[order.index(name)] for name in names}
 
     def having(self, space: str, name: str) -> Shown:
         found = ((subject, subject.parts.get(name)) for subject in self.subjects)

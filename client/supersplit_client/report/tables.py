@@ -8,7 +8,7 @@ import numpy as np
 
 from supersplit.display import number
 from supersplit.result import Status
-from supersplit_client.report.bounds import read, spelled
+from supersplit_client.report.bounds import definition, read, spelled
 from supersplit_client.report.drawing import with_unit
 from supersplit_client.report.grids import extent
 from supersplit_client.report.study import Part, Study, Subject, reached_by
@@ -112,6 +112,7 @@ def objectives(study: Study) -> Table:
             [
                 *_label(study, subject),
                 Cell(own[name]["on"]),
+                Cell(definition(own[name])),
                 _figure(own[name]["weight"], 6),
                 _figure(subject.result.objectives[name], 6),
             ]
@@ -119,7 +120,7 @@ def objectives(study: Study) -> Table:
             if name in own
         ]
         groups.append((Cell(name), rows))
-    heads = ["Objective", *["Result"] * study.compares, "On", "Weight", "Value"]
+    heads = ["Objective", *["Result"] * study.compares, "On", "Kind", "Weight", "Value"]
     return Table(heads, groups, len(study.objectives) - len(groups))
 
 

@@ -19,6 +19,7 @@ from supersplit_client.report.study import Shown, Study
 _LEVELS = 4095
 _MOST_CELLS = 8_000_000  # of all layers together, for the browser's sake
 _LONGEST_AXIS = 1024
+_ON_ITS_SIDE = 1.4
 _DIFFERENCE_PALETTE = "RdBu_r"
 
 
@@ -30,6 +31,8 @@ class Viewer:
         layers: the caption of each picture of a plane.
         scales: the caption of each colour scale.
         outlines: the blocks on the grid, with their colours.
+        marks: whether any cell is beyond a bound.
+        transposed: whether the main plane starts with its last axis down.
         steps: along each axis, one cell in so many is kept.
     """
 
@@ -37,6 +40,7 @@ class Viewer:
     scales: list[str]
     outlines: dict[str, str]
     marks: bool
+    transposed: bool
     steps: tuple[int, ...]
     data: Tree
 
@@ -82,7 +86,11 @@ def viewer(study: Study, shown: Shown, budget: int) -> Viewer:
     }
     marks = any(grid.beyond.any() for grid in grids)
     steps = tuple(span.step for span in spans)
-    return Viewer([label for label, _, _ in layers], captions, outlines, marks, steps, data)
+    # matRad stores a patient on their side. No head is that much deeper than it is wide.
+    down, across = (span.stop - span.start for span in spans[-2:])
+    transposed = words.dose and len(spans) == 3 and down > _ON_ITS_SIDE * across
+    labels = [label for label, _, _ in layers]
+    return Viewer(labels, captions, outlines, marks, transposed, steps, data)
 
 
 def _thinned(spans: Sequence[range], most_cells: float) -> tuple[range, ...]:
