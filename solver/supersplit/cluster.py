@@ -83,13 +83,17 @@ def local_cluster(workers: int | None = None) -> Iterator["Client"]:
         import dask
         from distributed import Client, LocalCluster
 
+        # Dask's own silencing misses the handlers of a program that has set up logging.
+        log = logging.getLogger("distributed")
+        stack.callback(log.setLevel, log.level)
+        log.setLevel(logging.CRITICAL)
         with dask.config.set(_SETTINGS):
             cluster: Any = LocalCluster(
                 n_workers=0,
                 host=_LOOPBACK,
                 dashboard_address=f"{_LOOPBACK}:0",
                 scheduler_kwargs={"dashboard": False},
-                silence_logs=logging.CRITICAL,
+                silence_logs=False,
             )
         stack.enter_context(cluster)
         # Dask opens an HTTP port even with no dashboard.
@@ -226,6 +230,8 @@ def _serve() -> None:
 
     import dask
     from distributed import Worker
+
+    import supersplit.driver  # noqa: F401  (now, side by side, and not one worker after another)
 
     async def work(scheduler: str) -> None:
         # With no memory limit, dask neither pauses the worker nor spills the matrix to disk.

@@ -165,11 +165,12 @@ def test_a_script_with_lambdas_and_no_guard_is_quiet_and_its_workers_die_with_it
     script = tmp_path / "script.py"
     script.write_text(
         f"""
-import os, sys, psutil, supersplit as ss
+import logging, os, sys, psutil, supersplit as ss
 from scipy.sparse.linalg import LinearOperator
 sys.path.append({str(Path(__file__).parents[1])!r})
 from commands.problems import ENDLESS, matrix, planted
 
+logging.basicConfig()
 A = matrix()
 problem = planted(LinearOperator(A.shape, lambda x: A @ x, lambda y: A.T @ y))
 ss.solve(problem, max_iterations=1)

@@ -91,6 +91,14 @@ def supersplit(server: str | None) -> None:
     """
 
 
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _show_warning(record.getMessage())
+
+
+_WARNINGS = _Warnings(logging.WARNING)
+
+
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     log(f"warning: {message}")
 
@@ -99,7 +107,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the command line, and exit."""
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the locale
-    logging.basicConfig(format="warning: %(message)s")
+    logging.getLogger("supersplit").addHandler(_WARNINGS)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         supersplit.main(arguments, prog_name="supersplit")
