@@ -124,9 +124,7 @@ class Client:
         self, *, state: str | None = None, labels: Mapping[str, str] | None = None
     ) -> list[JobStatus]:
         """Your jobs, newest first: those in `state` that have all these `labels`."""
-        request = pb.ListRequest(
-            state=state_code(state) if state else None, labels=_checked(labels), page_size=1000
-        )
+        request = pb.ListRequest(state=state_code(state), labels=_checked(labels), page_size=1000)
         return [decode_status(job) for page in self._pages(request) for job in page.jobs]
 
     def _pages(self, request: pb.ListRequest) -> Iterator[pb.ListResponse]:

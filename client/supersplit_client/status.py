@@ -13,7 +13,9 @@ _NAMES = {code: name for name, code in _CODES.items()}
 STATES = tuple(_CODES)
 
 
-def state_code(name: str) -> Any:
+def state_code(name: str | None) -> "pb.JobState.ValueType":
+    if name is None:
+        return pb.JOB_STATE_UNSPECIFIED
     if name not in _CODES:
         raise unknown("state", name, STATES)
     return _CODES[name]

@@ -88,7 +88,8 @@ def read_array(message: pb.Array, get: Get | None = None) -> NDArray[Any]:
 def _viewed(raw: Bytes, dtype: np.dtype[Any]) -> NDArray[Any]:
     if raw.size % dtype.itemsize:
         raise InputError(f"{raw.size} bytes are not a whole number of {dtype.name} values")
-    return raw.astype(bool) if dtype.kind == "b" else raw.view(dtype)
+    # Not `raw.view`: SciPy copies a view whose base has more elements than it has itself.
+    return raw.astype(bool) if dtype.kind == "b" else np.frombuffer(raw.data, dtype)
 
 
 def _converted(values: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:

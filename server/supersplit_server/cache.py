@@ -34,7 +34,8 @@ class Cache(Generic[T]):
 
     def get(self, key: Hashable, files: Sequence[Path], make: Callable[[], T]) -> T:
         with self._lock:
-            entry = self._entries[key] = self._entries.pop(key, None) or _Entry(files)
+            entry = self._entries.pop(key, _Entry(files))
+            self._entries[key] = entry
             entry.used = time.monotonic()
             if len(self._entries) > self._size:
                 del self._entries[next(iter(self._entries))]

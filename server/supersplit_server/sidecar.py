@@ -46,7 +46,7 @@ class Sidecar:
     async def _spawn(self) -> asyncio.subprocess.Process:
         path = os.pathsep.join(map(os.path.abspath, sys.path))
         process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-m", __name__),
+            *(sys.executable, "-P", "-Wignore", "-m", __name__),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             env=os.environ | {"PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"},

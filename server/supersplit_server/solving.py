@@ -15,6 +15,7 @@ from supersplit.errors import InputError, within
 from supersplit.methods.base import METHODS
 from supersplit.objectives.base import OBJECTIVES
 from supersplit.operators.base import OPERATORS, Operator
+from supersplit.operators.foreign import Foreign
 from supersplit.options import Options
 from supersplit.problem import Problem
 from supersplit.sets.base import SETS
@@ -101,8 +102,13 @@ def check(request: Request, limits: Limits) -> int:
     limits.require("starts", options.starts, "the job has {} starts")
     limits.require("run_seconds", options.time_limit or 0, "time_limit is {} seconds")
     operator = request.operator()
-    for part in _nested(operator):
+    parts = list(_nested(operator))
+    for part in parts:
         limits.require_shape(*part.shape)
+    for part in parts:
+        if not type(part).__module__.startswith("supersplit."):  # a site's own
+            with within(f"operator {part.kind!r}"):
+                Foreign(part)  # which tests the adjoint
     problem = request.problem(operator)
     with within("options"):
         resolve(problem, options)

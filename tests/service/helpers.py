@@ -1,5 +1,6 @@
 """Real server processes on loopback, and small problems for them."""
 
+import hashlib
 import json
 import os
 import signal
@@ -18,7 +19,11 @@ from google.rpc import error_details_pb2
 from grpc_status import rpc_status
 
 import supersplit as ss
+from supersplit.driver import Solver
+from supersplit.options import Options
 from supersplit_client import Client
+from supersplit_proto.codec import Encoder
+from supersplit_proto.v1 import solver_pb2 as pb
 from supersplit_proto.v1.solver_pb2_grpc import SolverServiceStub
 
 
@@ -131,3 +136,41 @@ def small_problem(seed=0, rows=30, columns=20, density=0.3):
 
 QUICK = {"method": "alternating", "steps": "none", "tolerance": 1e-3}
 ENDLESS = QUICK | {"min_iterations": 10**9, "max_iterations": 10**9}
+
+
+def without_workers(folder, *flags, **arguments):
+    """A server whose scheduler never appears: it starts quickly, and its jobs stay queued."""
+    return Server(folder, "--scheduler", Path(folder) / "absent.json", *flags, **arguments)
+
+
+def inline_request(problem=None, options=QUICK, **fields):
+    request, encoder = pb.SubmitRequest(**fields), Encoder()
+    encoder.problem((problem or small_problem()).to_tree(), request.problem)
+    encoder.table(options, request.options)
+    return request
+
+
+def upload_messages(data, first=0, last=None):
+    """A stream that sends data[first:last] of an upload."""
+    digest = hashlib.sha256(data).hexdigest()
+    yield pb.UploadRequest(digest=digest, size_bytes=len(data), offset_bytes=first)
+    yield pb.UploadRequest(data=data[first:last])
+
+
+def wait_for_iteration(job, iteration=1):
+    return eventually(lambda: (s := job.status()).iteration and s.iteration >= iteration and s)
+
+
+def solve_here(problem, **options):
+    """As `ss.solve`, but with no cluster to start for several starts."""
+    solver = Solver(problem, Options.merged(problem.options, options))
+    return solver.result([solver.run(index) for index in range(solver.options.starts)])
+
+
+def assert_same_run(remote, local):
+    """To rounding, since the number of BLAS threads may differ."""
+    np.testing.assert_allclose(remote.x, local.x, rtol=1e-9, atol=1e-12)
+    assert (remote.status, remote.reason, remote.best) == (local.status, local.reason, local.best)
+    for ours, theirs in zip(remote.runs, local.runs, strict=True):
+        assert ours.iterations == theirs.iterations
+        np.testing.assert_allclose([*ours.objectives.values()], [*theirs.objectives.values()])
