@@ -18,7 +18,8 @@ SCHEDULES = {
 def plan(out: Path, quick: bool) -> None:
     problem = gallery.build("paper-imrt", size=10 if quick else None)
     starts = 1 if quick else 5
-    print("A is {} x {}".format(*problem.shape))
+    box = problem.constraints[0]
+    print(f"A has shape {problem.shape}; the box on x is {box.upper - box.lower:.0f} wide")
     print(f"{'':12} {'start':>5} {'status':>10} {'iterations':>10} {'TV 1':>8} {'TV 2':>8}")
     results = {}
     for name, steps in SCHEDULES.items():
@@ -32,6 +33,19 @@ def plan(out: Path, quick: bool) -> None:
         cuts = variations(results[name]) / variations(results["restarts"])
         print(f"From every start, restarts cut each TV of {name} at least {cuts.min():.1f}-fold.")
     draw(problem, results, out)
+
+
+def instances(out: Path, quick: bool) -> None:
+    """The instance is random too: the basic algorithm on the next few, from one start each."""
+    for seed in range(1, 2 if quick else 5):
+        problem = gallery.build("paper-imrt", size=10 if quick else None, seed=seed)
+        result = ss.solve(problem, method="alternating", steps="none", seed=0)
+        box = problem.constraints[0]
+        print(
+            f"instance {seed}: the box on x is {box.upper - box.lower:.0f} wide; "
+            f"{result.status} after {result.iterations} iterations",
+            flush=True,
+        )
 
 
 def variations(result: ss.Result) -> np.ndarray:

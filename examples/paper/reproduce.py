@@ -17,6 +17,7 @@ EXPERIMENTS = {
     "table1": table1.compare,
     "4.2": plane.rotation,
     "4.3": imrt.plan,
+    "instances": imrt.instances,
 }
 
 

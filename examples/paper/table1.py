@@ -5,6 +5,7 @@ one `solve` a run. So the runs go through a compiled transcription of Algorithm 
 the same runs goes through `solve` as well, and must end at the same points.
 """
 
+import itertools
 import math
 from pathlib import Path
 
@@ -82,24 +83,29 @@ def compare(out: Path, quick: bool) -> None:
     draws = draw(count, generator)
     gaps = []
 
-    def norms(kernel: float, window: int) -> np.ndarray:
+    def ends(kernel: float, window: int) -> np.ndarray:
         chosen = generator.integers(count, size=checks)
         sample, run = [part[chosen] for part in draws], (kernel, window, checked_iterations)
         for end, *one in zip(transcribed(*sample, *run), *sample, strict=True):
             gaps.append(np.abs(solved(*one, *run) - end).max())
-        return np.linalg.norm(transcribed(*draws, kernel, window, ITERATIONS), axis=1)
+        return transcribed(*draws, kernel, window, ITERATIONS)
 
     print(f"Per cent of {count:,} draws in which the first is better; the paper's in brackets")
     print("kernel" + "".join(f"{name:>16}" for name in COLUMNS))
-    basic, worst = norms(0.0, 0), 0.0
+    basic, differences = ends(0.0, 0), []
+    settled = (np.einsum("dij,dj->di", draws[0], basic) <= draws[1] + 1e-9).all(axis=1)
     for kernel, printed in PRINTED.items():
-        plain, restarted = norms(kernel, 0), norms(kernel, WINDOW)
-        pairs = [(basic, plain), (basic, restarted), (plain, restarted)]
-        ours = [100 * np.mean(a < b - MARGIN) for pair in pairs for a, b in (pair, pair[::-1])]
-        cells = (f"{a:.2f} ({b:g})" for a, b in zip(ours, printed, strict=True))
+        norms = np.linalg.norm([basic, ends(kernel, 0), ends(kernel, WINDOW)], axis=2)
+        pairs = itertools.combinations(norms, 2)
+        wins = 100 * np.array([a < b - MARGIN for pair in pairs for a, b in (pair, pair[::-1])])
+        cells = (f"{a:.2f} ({b:g})" for a, b in zip(wins.mean(axis=1), printed, strict=True))
         print(f"{kernel:6}" + "".join(f"{cell:>16}" for cell in cells), flush=True)
-        worst = max(worst, np.abs(np.subtract(ours, printed)).max())
+        differences.append([part.mean(axis=1) - printed for part in (wins, wins[:, settled])])
+    worst, worst_settled = np.abs(differences).max(axis=(0, 2))
     print(f"The largest difference from the paper is {worst:.2f} points.")
+    print(
+        f"On the {settled.mean():.1%} of draws where AP has converged, it is {worst_settled:.2f}."
+    )
     print(f"{len(gaps)} of the runs, repeated with solve(), end within {max(gaps):.0e}.")
     if not max(gaps) < 1e-8:
         raise SystemExit("The transcription and solve() disagree.")
