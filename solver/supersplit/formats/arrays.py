@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from supersplit.errors import InputError
 from supersplit.fields import Choice, Field, Flag, Integer, Reference, Text, expected, numeric
 from supersplit.formats import delimited, hdf5, isolated, limits, matlab, matrix_market, numpy_files
+from supersplit.formats.dialects import Dialect
 from supersplit.formats.paths import Location, locate, reading
 from supersplit.formats.text import first_words
 from supersplit.spec import Spec
@@ -220,11 +221,11 @@ def _read(
     if kind != "text":
         _refuse(source, "a file that is not delimited text", "delimiter", "decimal", "header")
     if kind == "text":
-        dialect = delimited.Dialect(source.delimiter, source.decimal, source.header)
+        dialect = Dialect(source.delimiter, source.decimal, source.header)
         if column is None and source.name is not None:
             column = int(source.name) if source.name.isdecimal() else source.name
         single = isinstance(column, str) or (column is None and grid is not None)
-        table = delimited.read(path, dialect, source.encoding, single)
+        table = delimited.read(path, dialect, source.encoding, single, grid.size if grid else None)
         if column is not None:
             values, column = table.column(column, blank), None
         elif grid is None or source.order:

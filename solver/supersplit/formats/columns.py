@@ -14,6 +14,7 @@ from supersplit.fields import Array
 from supersplit.formats.naming import listing
 
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$")
+_TRIPLETS = re.compile(r"(?i)(i|rows?) (j|cols?|columns?) (v|vals?|values?|data)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,8 @@ class Table:
         return self._take([which - 1], blank)[:, 0]
 
     def matrix(self, blank: float | None = None) -> NDArray[Any]:
+        if self.headers and _TRIPLETS.fullmatch(" ".join(self.headers[0]).strip()):
+            raise InputError("lists rows, columns and values; save it in Matrix Market format")
         return self._take(self.used, blank)
 
     def vector(

@@ -27,6 +27,7 @@ from supersplit.formats import limits, sparse
 
 _WORKING_COPIES = 4  # a parser holds packed, unpacked and converted data at once
 _OWN_NEEDS = 2**30
+_READY = b"ready\n"
 
 
 class _Child:
@@ -35,9 +36,11 @@ class _Child:
     def __init__(self) -> None:
         self.process: subprocess.Popen[bytes] | None = None
 
-    def ask(self, request: dict[str, Any]) -> Any:
-        if self.process is None:
-            environment = {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
+    def start(self) -> None:
+        if self.process:
+            return
+        environment = {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
+        try:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__],
                 stdin=subprocess.PIPE,
@@ -45,7 +48,16 @@ class _Child:
                 stderr=subprocess.DEVNULL,
                 env=os.environ | environment,
             )
-        assert self.process.stdin and self.process.stdout
+            assert self.process.stdout
+            # A site's start-up code may print first.
+            if not any(line.endswith(_READY) for line in self.process.stdout):
+                raise OSError("it ended at once")
+        except OSError as error:
+            self.stop()
+            raise RuntimeError(f"cannot run `{sys.executable} -m {__name__}`: {error}") from None
+
+    def ask(self, request: dict[str, Any]) -> Any:
+        assert self.process and self.process.stdin and self.process.stdout
         try:
             _send(self.process.stdin, request)
             return _receive(self.process.stdout)
@@ -90,8 +102,9 @@ def call(parser: Callable[..., Any], path: Path, *arguments: Any) -> Any:
         "seconds": seconds,
         "limits": {k: v for k, v in os.environ.items() if k.startswith("SUPERSPLIT_MAX_")},
     }
-    began = time.monotonic()
     with shared_child() as child:
+        child.start()
+        began = time.monotonic()
         try:
             answer = child.ask(request)
         except (EOFError, BrokenPipeError):
@@ -191,6 +204,8 @@ def _serve() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what a library prints must not reach the pipe
     warnings.simplefilter("ignore")
+    answers.write(_READY)
+    answers.flush()
     with suppress(EOFError):
         while True:
             _send(answers, _answer(_receive(sys.stdin.buffer)))

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from supersplit.errors import InputError
 
 _DEFAULTS = {
-    "SUPERSPLIT_MAX_DIMENSION": 200_000_000,
+    "SUPERSPLIT_MAX_DIMENSION": 50_000_000,
     "SUPERSPLIT_MAX_UNPACKED_BYTES": 2**30,
     "SUPERSPLIT_MAX_READ_SECONDS": 10,
 }

@@ -7,7 +7,8 @@ from supersplit.errors import InputError
 
 TRUTH = {"true": 1.0, "false": 0.0, "wahr": 1.0, "falsch": 0.0, "vrai": 1.0, "faux": 0.0}
 
-_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u221e": "inf"})
+_FULL_WIDTH = {0xFEE0 + ord(sign): sign for sign in "+-.0123456789"}
+_SIGNS = {0x2212: "-", 0x2013: "-", 0x221E: "inf"} | _FULL_WIDTH
 _SPACERS = " '\u2019\u00a0\u2009\u202f"
 _SPECIAL = re.compile(r"[-+]?(inf|infinity|nan)")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -37,7 +38,7 @@ def is_number(cell: str) -> bool:
     return value(cell, ".") is not None or value(cell, ",") is not None
 
 
-def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
+def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str | None) -> str:
     """The decimal mark that these cells, each with its line number, agree on."""
     proofs: dict[str, str] = {}
     doubts: dict[str, str] = {}

@@ -6,6 +6,8 @@ from typing import Any
 from supersplit.errors import InputError, within
 from supersplit.fields import Tree
 from supersplit.formats.naming import listing
+from supersplit.options import Options
+from supersplit.spec import parameters
 
 _LISTS = ("constraint", "objective")
 
@@ -36,7 +38,7 @@ def _changed(node: Any, parts: list[str], value: Any, own: str) -> Any:
             items[position] = _changed(items[position], rest, value, f"{own} {position + 1}")
         return items
     if isinstance(node, str):  # the short forms: a schedule by its kind, data by its file
-        node = {"kind" if own == "steps" else "file": node} if own != "kind" else node
+        node = {"kind" if own == "steps" else "file": node}
     if not isinstance(node, Mapping):
         raise InputError(f"{own} is a single value, so has no {parts[0]!r}")
     key, rest = _longest(parts, list(node)) or (parts[0], parts[1:])
@@ -44,6 +46,10 @@ def _changed(node: Any, parts: list[str], value: Any, own: str) -> Any:
         if key not in node:
             raise InputError(f"there is no {key!r} to remove")
         return {name: entry for name, entry in node.items() if name != key}
+    if key not in node and own == "blocks" and rest:
+        raise InputError(f"there is no block {key!r}; the file has {listing(node) or 'none'}")
+    if key not in node and not own and key in parameters(Options):
+        raise InputError(f"that is an option, so its key is solve.{'.'.join(parts)}")
     absent: Any = [] if not own and key in _LISTS else {}
     return {**node, key: _changed(node.get(key, absent), rest, value, key)}
 

@@ -3,6 +3,7 @@
 import json
 import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from supersplit.formats.text import read_text, warn_of_guess
 from supersplit.formats.translation import translated
 from supersplit.problem import Problem
 
+_RECODE = "save it as UTF-8, or begin a TOML file with a line such as '# coding: cp1250'"
 _DATA = (".npy", ".npz", ".mtx", ".h5", ".hdf5", ".csv", ".tsv")
 
 
@@ -88,6 +90,7 @@ def _parse(file: Path, suffix: str) -> Tree:
         remedy = remedy if suffix == ".mat" else "name it in one, as [operator] file"
         raise InputError(f"holds data, and is not a problem file; {remedy}")
     text, guessed = read_text(file)
+    text = unicodedata.normalize("NFC", text)  # names that look alike are alike
     language = "JSON" if suffix == ".json" or text.lstrip().startswith("{") else "TOML"
     try:
         tree = (
@@ -96,11 +99,12 @@ def _parse(file: Path, suffix: str) -> Tree:
             else tomllib.loads(text)
         )
     except ValueError as error:
-        raise InputError(f"is not valid {language}: {error}{_hint(text, error)}") from None
+        hint = f"; it is not UTF-8 either: {_RECODE}" if guessed else _hint(text, error)
+        raise InputError(f"is not valid {language}: {error}{hint}") from None
     if not isinstance(tree, dict):
         raise expected("a table", tree)
     if guessed and not repr(tree).isascii():
-        warn_of_guess(file, "save it as UTF-8, or begin it with a line such as '# coding: cp1250'")
+        warn_of_guess(file, _RECODE)
     return tree
 
 

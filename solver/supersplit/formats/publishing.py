@@ -9,7 +9,7 @@ import os
 import shutil
 import sys
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -29,7 +29,7 @@ def check_writable(folder: Path, names: Iterable[str] = ()) -> None:
 
 
 def publish(
-    folder: Path, marker: str, write: Callable[[Path], None], stale: Iterable[str] = ()
+    folder: Path, marker: str, write: Callable[[Path], None], stale: Sequence[str] = ()
 ) -> None:
     """Have `write` fill an empty folder, and move what it wrote into `folder`.
 
@@ -80,7 +80,7 @@ def _earlier(folder: Path, marker: str) -> Path:
     return folder / f".earlier-{marker}"
 
 
-def _swap(folder: Path, staged: Path, marker: str, names: list[str], stale: Iterable[str]) -> None:
+def _swap(folder: Path, staged: Path, marker: str, names: list[str], stale: Sequence[str]) -> None:
     earlier = _earlier(folder, marker)
     if (folder / marker).exists() or not (earlier / marker).exists():
         shutil.rmtree(earlier, ignore_errors=True)
@@ -88,12 +88,12 @@ def _swap(folder: Path, staged: Path, marker: str, names: list[str], stale: Iter
         _set_aside(folder, affected, earlier)
     kept = os.listdir(earlier)
     try:
-        for name in (marker, *kept):
+        for name in (marker, *kept, *(stale if marker in kept else ())):
             (folder / name).unlink(missing_ok=True)
         _move(staged, folder, names, marker)
     except BaseException:
         with suppress(OSError):  # then the hidden folder stays, and is what is read
-            for name in (marker, *names):
+            for name in (marker, *names, *kept):
                 (folder / name).unlink(missing_ok=True)
             _copy(earlier, folder, sorted(kept, key=marker.__eq__))
             shutil.rmtree(earlier)

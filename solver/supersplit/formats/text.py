@@ -21,6 +21,7 @@ _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
     (codecs.BOM_UTF8, "utf-8"),
 )
 _DECLARED = re.compile(rb"#[ \t*-]*(?:en)?coding[:=][ \t]*([-\w]+)")
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _CHUNK = 2**22
 
 
@@ -99,7 +100,9 @@ def _decode(data: bytes, encoding: str | None) -> Decoded:
     except UnicodeError as error:
         if encoding:
             raise InputError(f"is not valid {encoding} text: {error}") from None
-        text, guessed = data.decode("cp1252", "replace"), True
+        # Byte by byte, since a file that was edited on two systems holds both encodings.
+        escaped = data.decode("utf-8", "surrogateescape")
+        text, guessed = escaped.translate(_WINDOWS_1252), True
     text = text.lstrip("\ufeff").removesuffix("\x1a")  # DOS ended its files with Ctrl-Z
     if "\0" in text:
         raise InputError("holds binary data, but text was expected")

@@ -6,6 +6,7 @@ permuted, and x and y keep the order of the user's matrix.
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -91,7 +92,7 @@ class _Translator:
             if not isinstance(kind, Vector) or key not in entries:
                 continue
             with within(key):
-                value = _infinities(entries[key])
+                value = _unquoted(entries[key])
                 if isinstance(value, str | Mapping):
                     # An empty cell of a table of bounds is no bound.
                     blank = default if default in (-math.inf, math.inf) else None
@@ -115,10 +116,11 @@ def _take_grid(entry: Tree, size: int | None, order: str) -> Grid:
     return Grid(size, shape, order)
 
 
-def _infinities(value: Any) -> Any:
-    """JSON has no infinity, so text may spell it."""
+def _unquoted(value: Any) -> Any:
+    """Text may spell a number, which is the only way to write infinity in JSON."""
     if isinstance(value, list):
-        return [_infinities(item) for item in value]
-    if isinstance(value, str) and value.lower().lstrip("+-") in ("inf", "infinity"):
-        return -math.inf if value.startswith("-") else math.inf
+        return [_unquoted(item) for item in value]
+    if isinstance(value, str):
+        with suppress(ValueError):
+            return float(value)
     return value

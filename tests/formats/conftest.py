@@ -1,0 +1,9 @@
+import pytest
+
+from supersplit.formats import isolated
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_parser_process():
+    with isolated.shared_child():
+        yield
