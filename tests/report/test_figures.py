@@ -8,7 +8,7 @@ import pytest
 from matplotlib.text import Text
 
 import supersplit as ss
-from report.helpers import AWKWARD_NAMES, result_with
+from report.helpers import AWKWARD_NAMES, result_at, result_with
 from supersplit_client import report
 
 
@@ -91,6 +91,16 @@ def test_progress_sets_each_objective_against_proximity(plan):
     np.testing.assert_array_equal(proximity[above], plan.history.proximity[above])
     np.testing.assert_array_equal(objective, plan.history.objectives["tv:target"])
     assert (axes.get_xscale(), axes.get_ylabel()) == ("log", "tv:target")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("tolerance", [0, 0.01])
+def test_proximity_zero_is_in_sight(tolerance):
+    problem = ss.Problem(np.eye(1), objectives=[ss.Mean(on="x")])
+    figure = report.plot_progress(result_at(problem, [1], tolerance))
+    figure.draw_without_rendering()
+    ((across, _),), (left, right) = points(figure.axes[1], "*"), figure.axes[1].get_xlim()
+    assert 0 < left < across < right
 
 
 def test_starts_are_shown_by_status(plan):

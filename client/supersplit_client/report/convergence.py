@@ -23,6 +23,7 @@ from supersplit_client.report.study import Study, Subject
 
 MOST_OBJECTIVES = 5
 
+_HIGHEST = 1e100  # the ticks of a wider logarithmic axis overflow
 _MOST_VECTOR_POINTS = 300
 _STATUS_MARKERS = {"feasible": "o", "unfinished": "s", "infeasible": "X"}
 
@@ -31,7 +32,12 @@ def progress(study: Study) -> Figure:
     """Proximity against the iteration, then each objective against proximity."""
     names = study.objectives[:MOST_OBJECTIVES]
     figure, (first, *others) = _panels(1 + len(names))
-    floor = _floor(study.drawn, [subject.result.history.proximity for subject in study.drawn])
+    seen = [np.append(s.result.history.proximity, s.result.proximity) for s in study.drawn]
+    floor, limits = _log_range(study.drawn, np.concatenate(seen))
+    _proximity_axis(first, "Iteration", limits)
+    for axes, name in zip(others, names, strict=True):
+        axes.set(xscale="log", xlim=limits)
+        dress(axes, "Proximity", printable(name))
     keys: list[tuple[Artist, str]] = []
     for subject, colour in zip(study.drawn, RESULT_COLOURS, strict=False):
         result, history = subject.result, subject.result.history
@@ -45,10 +51,6 @@ def progress(study: Study) -> Figure:
                 axes.plot(proximity, history.objectives[name], color=colour, linewidth=1.1)
                 _star(axes, last, result.objectives[name], colour)
                 axes.axvline(max(subject.tolerance, floor), color=INK, linestyle=":", linewidth=1)
-    _proximity_axis(first, "Iteration")
-    for axes, name in zip(others, names, strict=True):
-        axes.set_xscale("log")
-        dress(axes, "Proximity", printable(name))
     legend(figure, [*keys, *_explained("returned point")])
     return figure
 
@@ -59,7 +61,8 @@ def starts(subject: Subject) -> Figure:
     names = list(subject.result.objectives)[:MOST_OBJECTIVES]
     figure, all_axes = _panels(1 + len(names))
     proximity = np.array([run.proximity for run in runs])
-    floor = _floor([subject], [proximity])
+    floor, limits = _log_range([subject], proximity)
+    _proximity_axis(all_axes[-1], "Start", limits)
     series = [np.array([run.objectives[name] for run in runs]) for name in names]
     statuses = np.array([run.status for run in runs])
     keys: dict[str, Artist] = {}
@@ -76,7 +79,6 @@ def starts(subject: Subject) -> Figure:
         axes.ticklabel_format(axis="y", useOffset=False)
         dress(axes, "Start", printable(name))
     all_axes[-1].axhline(max(subject.tolerance, floor), color=INK, linestyle=":", linewidth=1)
-    _proximity_axis(all_axes[-1], "Start")
     legend(figure, [*((handle, s) for s, handle in keys.items()), *_explained("best start")], 5)
     return figure
 
@@ -86,18 +88,19 @@ def _panels(count: int) -> tuple[Figure, list[Axes]]:
     return panels(count, columns, (10 / columns, 3.2))
 
 
-def _floor(subjects: Sequence[Subject], proximities: Sequence[Array]) -> float:
-    """Where a logarithmic axis ends. Smaller proximities, such as 0, are drawn there."""
+def _log_range(
+    subjects: Sequence[Subject], proximities: Array
+) -> tuple[float, tuple[float, float]]:
+    """The floor at which smaller proximities, such as 0, are drawn; and the axis's limits."""
     tolerances = [subject.tolerance for subject in subjects if subject.tolerance > 0]
-    positive = [float(kept.min()) for p in proximities if (kept := p[p > 0]).size]
-    return min(tolerances) / 100 if tolerances else min(positive, default=1e-15) / 10
+    finite = np.append(proximities[np.isfinite(proximities)], [s.tolerance for s in subjects])
+    floor = min(tolerances) / 100 if tolerances else float(finite[finite > 0].min(initial=1)) / 10
+    low, high = np.clip([finite.min(), finite.max()], floor, _HIGHEST)
+    return floor, (low / 4, high * 4)
 
 
-def _proximity_axis(axes: Axes, across: str) -> None:
-    axes.set_yscale("log")
-    low, high = axes.get_ylim()
-    if high < 10 * low:
-        axes.set_ylim(low / 4, high * 4)
+def _proximity_axis(axes: Axes, across: str, limits: tuple[float, float]) -> None:
+    axes.set(yscale="log", ylim=limits)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     dress(axes, across, "Proximity")
 

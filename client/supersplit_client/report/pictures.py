@@ -4,7 +4,8 @@ import base64
 import io
 import re
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import matplotlib
 from markupsafe import Markup
@@ -54,25 +55,37 @@ def bitmap(figure: Figure, title: str, sharpness: float) -> Markup:
 
 
 def pictures(study: Study) -> dict[str, list[Picture]]:
-    """Space -> its pictures: the whole of it, then the blocks that have a shape of their own."""
+    """Space -> its pictures: the whole of it, and the blocks that have a shape of their own."""
     grids = {space: _grids(study, space) for space in "xy"}
     budget = _VIEWER_BYTES // max(sum(map(len, grids.values())), 1)
-    found: dict[str, list[Picture]] = {}
+    found = {}
     for space in "xy":
-        found[space] = [_viewed(study, shown, budget) for shown in grids[space]]
-        shaped = _shaped(study, space)
-        planes = [(subject, part) for subject, part in shaped if part.axes == 2]
-        lines = [(subject, part) for subject, part in shaped if part.axes < 2]
-        wholes = [(subject, subject.parts[space]) for subject in study.drawn]
-        if planes:
-            found[space].append(_tiled(study, space, planes))
-        tiled = sum(part.values.size for _, part in planes)
-        covered = len(planes) <= _MOST_TILES and tiled == sum(p.whole.size for _, p in wholes)
-        if not covered and (flat := [(s, part) for s, part in wholes if part.axes < 2]):
-            found[space].append(_listed(study, f"{space}, entry by entry", flat))
-        if lines:
-            found[space].append(_listed(study, f"Blocks of {space} along one axis", lines))
+        viewed = [_viewed(study, shown, budget) for shown in grids[space]]
+        if (surplus := len(_volumes(study, space)) - _MOST_OTHER_BLOCKS) > 0:
+            viewed[-1] = replace(viewed[-1], left_out=surplus)
+        found[space] = [*viewed, *_still(study, space)]
     return found
+
+
+def _still(study: Study, space: str) -> Iterator[Picture]:
+    """The pictures that need no viewer. A space that its tiles cover is not drawn again."""
+    shaped, wholes = _shaped(study, space), _wholes(study, space)
+    if planes := [(subject, part) for subject, part in shaped if part.axes == 2]:
+        yield _tiled(study, space, planes)
+    tiled = sum(part.values.size for _, part in planes[:_MOST_TILES])
+    covered = tiled == sum(part.whole.size for _, part in wholes)
+    if not covered and (flat := [(subject, part) for subject, part in wholes if part.axes < 2]):
+        yield _listed(study, f"{space}, entry by entry", flat)
+    if lines := [(subject, part) for subject, part in shaped if part.axes < 2]:
+        yield _listed(study, f"Blocks of {space} along one axis", lines)
+
+
+def _wholes(study: Study, space: str) -> Shown:
+    return [(subject, subject.parts[space]) for subject in study.drawn]
+
+
+def _volumes(study: Study, space: str) -> Shown:
+    return [(subject, part) for subject, part in _shaped(study, space) if part.axes > 2]
 
 
 def _shaped(study: Study, space: str) -> Shown:
@@ -83,10 +96,9 @@ def _shaped(study: Study, space: str) -> Shown:
 
 def _grids(study: Study, space: str) -> list[Shown]:
     """What gets a viewer. Results share one where the grid and the unit agree."""
-    wholes = [(s, s.parts[space]) for s in study.drawn if s.parts[space].axes > 1]
-    volumes = [(subject, part) for subject, part in _shaped(study, space) if part.axes > 2]
+    wholes = [(subject, part) for subject, part in _wholes(study, space) if part.axes > 1]
     groups: dict[object, Shown] = defaultdict(list)
-    for subject, part in wholes + volumes[:_MOST_OTHER_BLOCKS]:
+    for subject, part in wholes + _volumes(study, space)[:_MOST_OTHER_BLOCKS]:
         groups[part.name, part.shape, part.unit].append((subject, part))
     return list(groups.values())
 
