@@ -51,6 +51,8 @@ def test_a_bounds_table(tmp_path, form, encoding):
         "name,0,1,2\np,1.5,0.0,2.0\nq,0.0,-3.0,4.0\n",
         '"","V1","V2","V3"\n"1",1.5,0,2\n"2",0,-3,4\n',
         '"V1" "V2" "V3"\n"1" 1.5 0 2\n"2" 0 -3 4\n',
+        "Dose of 2 voxels by 3 beamlets\n1.5 0 2\n0 -3 4\n",
+        ",10,20,30\np,1.5,0,2\nq,0,-3,4\n",
         "voxel,a,b,c\n1,1.5,0,2\n2,0,-3,4\n",
     ],
 )
@@ -70,8 +72,9 @@ def test_whole_numbers_between_commas_are_columns(tmp_path, text):
         "47.5\n0.25\n",
         "47.5,0.25",
         "47,5;0,25",
+        "[47.5, 0.25]\n",
         "upper bound\n47,5\n0,25\n",
-        "47,50\n0,250\n\n".replace("47,50", '"47,50"'),
+        '"47,50"\n0,250\n\n',
         "name;upper\na;47,5\nb;0,25\n",
         ",0\n0,47.5\n1,0.25\n",
     ],
@@ -96,6 +99,7 @@ def test_a_long_table_equals_what_was_written(tmp_path, delimiter):
         ("1,2\n3\n4,5\n", "line 2 has 1 cells"),
         ("l,2,3\n4,5,6\n7,8,9\n", "line 1, column 1: 'l'"),
         ("1,2,3\na,b,c\n7,8,9\n", "line 2, column 1: 'a'"),
+        ("spinal cord 1 2\nptv 3 4\nbody 5 6\n", "line 1 has 4 cells"),
         ("1,,3\n4,5,6\n", "line 1, column 2 is empty"),
         ("#N/A,2,3\n4,5,6\n", "'#N/A' is not a number"),
         ("1.5;2\n3,5;4\n", "mixes decimal points and commas"),
@@ -148,4 +152,6 @@ def test_an_empty_cell_is_no_bound_and_nothing_else(tmp_path):
         2,
         math.inf,
     ]
+    written(tmp_path / "c.csv", "name,lower,upper\nskin,,\ncore,,2\nptv,1,3\n")
+    assert Folder(tmp_path).vector("c.csv:upper", blank=math.inf).tolist() == [math.inf, 2, 3]
     assert "line 2, column 2 is empty" in refusal(read_vector, "b.csv:upper", tmp_path)

@@ -18,7 +18,7 @@ from supersplit.errors import InputError
 from supersplit.fields import Array
 from supersplit.formats import numerals
 from supersplit.formats.columns import Table
-from supersplit.formats.dialects import SAMPLE, Dialect, detected
+from supersplit.formats.dialects import SAMPLE, Dialect, detected, sample_size
 from supersplit.formats.text import read_text
 
 _COMMENT = re.compile(r"\s*(#(?!N/[AV]\b|NV\b|[A-Z/0]+[!?])|%|//|```)")
@@ -47,6 +47,8 @@ def read(
 ) -> Table:
     """`single` says that one column is expected, and `size` how many rows, if that is known."""
     text = read_text(path, encoding).text
+    if listed := re.fullmatch(r"\s*\[([^][;]*)]\s*", text):  # as Python, JSON or MATLAB print one
+        text = "\n".join(re.split(r"\s*,\s*|\s+", listed[1].strip()))
     if " # " in text:
         text = re.sub(r"(?<=\d) +# .*", "", text)
     every = [_Line(n, line) for n, line in enumerate(text.split("\n"), start=1) if line.strip()]
@@ -95,7 +97,8 @@ def _kind(cell: str) -> str:
 
 def _quickly(lines: list[_Line], dialect: Dialect, remarks: list[str]) -> Table | None:
     """A long table whose lines, after the first few, NumPy's compiled parser takes as they are."""
-    head, tail = lines[:SAMPLE], lines[SAMPLE:]
+    count = sample_size(lines[-1].text)
+    head, tail = lines[:count], lines[count:]
     if not tail or dialect.delimiter == ";" or dialect.decimal == ",":
         return None
     with suppress(ValueError):
@@ -163,24 +166,37 @@ def _first_data(rows: list[_Row], numeric: list[int], width: int, header: bool |
     words = [at for at in range(start) if "n" not in rows[at].kinds]
     for at in range(words[-1] + 1 if words else 0, start):
         kinds = rows[at].kinds.strip()
-        detail = kinds.startswith("t") and len(kinds) < len(numeric)
+        prose = kinds.count("t") > 1 and len(rows[at].cells) != width
+        prose &= not kinds.endswith("n" * len(numeric))  # else its label may hold a space
+        detail = kinds.startswith("t") and (prose or len(kinds) < len(numeric))
         if not detail and not (header and at == start - 1):
             return at
+    above = start
+    while above and _is_bare_label(rows[above - 1], numeric):
+        above -= 1
+    if 0 < above < start and all(rows[above - 1].kinds.ljust(width)[i] == "t" for i in numeric):
+        return above  # under the header come entries with no values
     named = start > 0 and len(rows[start - 1].kinds.replace(" ", "")) >= len(numeric)
     if not named and start + 1 < len(rows) and (header or _is_numbering(rows[start:][:SAMPLE])):
         return start + 1
     return start
 
 
+def _is_bare_label(row: _Row, numeric: list[int]) -> bool:
+    return len(row.cells) > numeric[-1] and not any(row.cells[i] for i in numeric)
+
+
 def _is_numbering(rows: list[_Row]) -> bool:
-    """Whether the first row is pandas' default header, which numbers the columns."""
+    """Whether the first row is a header that numbers the columns, as pandas' default one does."""
     first, below = rows[0], rows[1:]
     skip = int(first.kinds[0] != "n")
     numbers = first.cells[skip:]
+    if first.cells[0].lower() in _ROW_NUMBERS and all(row.kinds[0] == "t" for row in below):
+        return True  # the corner above a column of labels
     if numbers != [str(i) for i in range(len(numbers))]:
         return False
     if not first.cells[0]:
-        return all(row.kinds[0] == "t" or row.cells[0] == str(i) for i, row in enumerate(below))
+        return all(row.cells[0] == str(i) for i, row in enumerate(below))
     cells = [cell for row in below for cell in row.cells[skip:]]
     if not all(re.search("(?i)[.,e]|inf", cell) for cell in cells):
         return False

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from supersplit.errors import InputError
 
-SAMPLE = 200  # lines from which a file's layout is told
+SAMPLE = 200  # the most lines from which a file's layout is told
 
 _QUOTED = re.compile(r'"[^"]*"')
 _WORD = re.compile(r'"[^"]*"|[^ \t]+')
@@ -33,9 +33,14 @@ class Dialect(NamedTuple):
         return [cell.strip() for cell in cells]
 
 
+def sample_size(line: str) -> int:
+    """How many lines like this one are worth examining cell by cell."""
+    return min(SAMPLE, max(20, 50_000 // len(line)))
+
+
 def detected(lines: list[str], dialect: Dialect, single: bool) -> Dialect:
     """The dialect with its delimiter. `single` says that one column is expected."""
-    bare = [_QUOTED.sub("0", line).strip(" ") for line in lines[-SAMPLE:]]
+    bare = [_QUOTED.sub("0", line).strip(" ") for line in lines[-sample_size(lines[-1]) :]]
     bare = [re.sub(r"([,;])[ \t]+(?=\S)", r"\1 ", line) for line in bare]
     sample = [line for line in bare if _HAS_NUMBER.search(line)] or bare
     for mark in "\t;|":

@@ -47,7 +47,7 @@ def read_tree(path: Path, dialect: str, relax: bool) -> Tree:
 
 def _checked(data: bytes, dialect: str) -> bytes:
     last = "ENDATA" if dialect == "mps" else "End"
-    if not re.search(rb"(?im)^[ \t]*%b\b" % last.encode(), data):
+    if not re.search(rb"(?i)\s%b(\s|$)" % last.encode(), data):
         raise InputError(f"is cut short, or not an {dialect.upper()} file: it has no line {last}")
     return _plain_objective(data) if dialect == "mps" else data
 

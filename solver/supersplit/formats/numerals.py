@@ -10,6 +10,7 @@ TRUTH = {"true": 1.0, "false": 0.0, "wahr": 1.0, "falsch": 0.0, "vrai": 1.0, "fa
 _FULL_WIDTH = {0xFEE0 + ord(sign): sign for sign in "+-.0123456789"}
 _SIGNS = {0x2212: "-", 0x2013: "-", 0x221E: "inf"} | _FULL_WIDTH
 _SPACERS = " '\u2019\u00a0\u2009\u202f"
+_ORDINARY = re.compile(r"-?\d+(\.\d*)?([eE][-+]?\d+)?", re.ASCII)
 _SPECIAL = re.compile(r"[-+]?(inf|infinity|nan)")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -28,6 +29,8 @@ _PLAIN = {
 
 def value(cell: str, decimal: str) -> float | None:
     """The number in a cell, or None if it holds none."""
+    if _ORDINARY.fullmatch(cell) and (decimal == "." or "." not in cell):
+        return float(cell)
     word = cell.lower().translate(_SIGNS)
     if _SPELLINGS[decimal].fullmatch(word):
         return float(word.translate(_PLAIN[decimal]))
