@@ -16,6 +16,7 @@ Preconditioner = Callable[[Array], Array]
 """Returns a new array near the inverse of M times its argument."""
 
 DENSE_SIDE = 4000  # the largest side that is factorised unasked
+_MATRIX_FREE_DENSE_SIDE = 1000  # the same, where the entries would first have to be formed
 _LARGEST_DENSE_SIDE = 20_000
 _PRODUCTS_SAVED = 60  # about what an exact factor saves in each solve
 _UNEVEN = 100  # a diagonal with this spread is worth dividing by, even if it is only estimated
@@ -78,10 +79,10 @@ def _multigrid_side(shorter: System, other: System) -> System:
 
 
 def _factor_pays(system: System) -> bool:
-    if system.size > DENSE_SIDE:
-        return False
     if system.operator.stored:
-        return True
+        return system.size <= DENSE_SIDE
+    if system.size > _MATRIX_FREE_DENSE_SIDE:
+        return False
     count = entry_count(system.operator)
     return count <= MOST_ENTRIES and system.size**2 <= _PRODUCTS_SAVED * count
 
