@@ -9,7 +9,7 @@ from supersplit_client.connection import Connection, File
 from supersplit_client.errors import ServiceError
 from supersplit_client.job import Job
 from supersplit_client.status import JobStatus, decode_status, state_code
-from supersplit_proto.contract import Reason
+from supersplit_proto.contract import REQUEST_BYTES, Reason
 from supersplit_proto.v1 import solver_pb2 as pb
 
 if TYPE_CHECKING:
@@ -105,6 +105,11 @@ class Client:
             raise InputError(f"request_id: expected text, got {request_id!r}")
         request.request_id = request_id or str(uuid.uuid4())  # our own retries need one too
         request.labels.update(_checked(labels))
+        if request.ByteSize() > REQUEST_BYTES:
+            raise InputError(
+                f"the problem has too many blocks and terms for a request of {REQUEST_BYTES >> 20} "
+                "MiB; one box can hold any number of bounds, as vectors"
+            )
         rounds = 0
         while True:
             try:
@@ -151,7 +156,7 @@ def _request(
     from supersplit.fields import expected
     from supersplit.options import Options
     from supersplit.problem import Problem
-    from supersplit_client.transfer import digest
+    from supersplit_client.transfer import Parcels
     from supersplit_proto.codec import Encoder
 
     if not isinstance(problem, Problem):
@@ -159,13 +164,8 @@ def _request(
     # Defaults stay out, so that a retry from a later release has the same content.
     given = {*problem.options, *(key for key, value in overrides.items() if value is not None)}
     options = Options.merged(problem.options, overrides).to_tree()
-    request, arrays = pb.SubmitRequest(), {}
-
-    def put(data: "Bytes", message: pb.Array) -> None:
-        message.upload = digest(data)
-        arrays[message.upload] = data
-
-    encoder = Encoder(put)
+    request, parcels = pb.SubmitRequest(), Parcels()
+    encoder = Encoder(parcels.put)
     encoder.problem(problem.to_tree(), request.problem)
     encoder.table({key: options[key] for key in given & options.keys()}, request.options)
-    return request, arrays
+    return request, parcels.sealed()

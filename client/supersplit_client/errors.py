@@ -6,7 +6,10 @@ from supersplit.errors import InputError
 from supersplit_proto.contract import ERROR_DOMAIN, Reason
 
 UNREACHABLE = "UNREACHABLE"
+# Our server gives every error a reason. Without one, these come from gRPC or from a proxy.
 _BROKEN_LINK = (
+    grpc.StatusCode.UNKNOWN,
+    grpc.StatusCode.INTERNAL,
     grpc.StatusCode.UNAVAILABLE,
     grpc.StatusCode.DEADLINE_EXCEEDED,
     grpc.StatusCode.CANCELLED,

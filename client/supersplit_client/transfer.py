@@ -16,6 +16,7 @@ from supersplit_proto.contract import CHUNK_BYTES, MOST_DIGESTS
 from supersplit_proto.v1 import solver_pb2 as pb
 
 _SLOWEST_BYTES_PER_SECOND = 1e6  # sets deadlines; a slower transfer goes on in another call
+_SEPARATE_UPLOADS = 64
 _REMEMBERED_DIGESTS = 4096
 _digests: dict[bytes, str] = {}
 
@@ -31,6 +32,37 @@ def digest(data: Bytes) -> str:
             _digests.clear()
         known = _digests[key] = hashlib.sha256(data.data).hexdigest()
     return known
+
+
+class Parcels:
+    """Collects the arrays that a request refers to.
+
+    Each is an upload of its own, which other jobs can share. But an upload costs a call and a
+    file, so when there are very many, the small ones go together.
+    """
+
+    def __init__(self) -> None:
+        self._arrays: dict[str, Bytes] = {}
+        self._bundle = bytearray()
+        self._bundled: list[pb.Array] = []
+
+    def put(self, data: Bytes, message: pb.Array) -> None:
+        if len(self._arrays) < _SEPARATE_UPLOADS or data.size > CHUNK_BYTES:
+            message.upload = digest(data)
+            self._arrays[message.upload] = data
+        else:
+            message.extent.offset_bytes, message.extent.size_bytes = len(self._bundle), data.size
+            self._bundle += data.tobytes() + bytes(-data.size % 8)
+            self._bundled.append(message)
+
+    def sealed(self) -> dict[str, Bytes]:
+        """The uploads, by digest."""
+        if self._bundled:
+            bundle = np.frombuffer(self._bundle, np.uint8)
+            self._arrays[name := digest(bundle)] = bundle
+            for message in self._bundled:
+                message.upload = name
+        return self._arrays
 
 
 def _seconds_for(size: int) -> float:
@@ -119,6 +151,4 @@ def download_result(connection: Connection, job_id: str) -> Result:
 
     while held < data.size:
         connection.persist(attempt, backoff)
-    return decode_result(
-        response.result, lambda array: data[array.extent.offset_bytes :][: array.extent.size_bytes]
-    )
+    return decode_result(response.result, lambda _: data)

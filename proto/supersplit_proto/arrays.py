@@ -12,9 +12,9 @@ from supersplit_proto.v1 import solver_pb2 as pb
 
 Bytes: TypeAlias = NDArray[np.uint8]
 Put: TypeAlias = Callable[[Bytes, pb.Array], None]
-"""Keeps the bytes of an array outside the message, and sets the message's `source`."""
-Get: TypeAlias = Callable[[pb.Array], Bytes]
-"""The bytes that a message's `upload` or `extent` refers to."""
+"""Keeps the bytes of an array outside the message, and says in the message where."""
+Get: TypeAlias = Callable[[str], Bytes]
+"""All the bytes of an upload by its digest or, given "", those of a result's download."""
 
 _DTYPES: dict[int, np.dtype[Any]] = {
     pb.DATA_TYPE_UNSPECIFIED: np.dtype("<f8"),
@@ -67,22 +67,38 @@ def read_array(message: pb.Array, get: Get | None = None) -> NDArray[Any]:
     if message.type not in _DTYPES:
         raise InputError(f"unknown data type {message.type}")
     dtype, source = _DTYPES[message.type], message.WhichOneof("source")
-    if source is None:
+    if source is None and not message.HasField("extent"):
         flat = _converted(np.array(message.numbers, np.float64), dtype)
     elif message.numbers:
-        raise InputError(f"an array has both numbers and {source}")
-    elif source == "data":
-        flat = _viewed(np.frombuffer(message.data, np.uint8).copy(), dtype)
-    elif get is None:
-        raise InputError(f"an array cannot have an {source} here")
+        raise InputError(f"an array has both numbers and {source or 'an extent'}")
     else:
-        flat = _viewed(get(message), dtype)
+        flat = _viewed(_bytes(message, get), dtype)
     shape = tuple(message.shape)
     if len(shape) > _MOST_AXES:
         raise InputError(f"an array has {len(shape)} axes; the most is {_MOST_AXES}")
     if shape and (min(shape) < 1 or math.prod(shape) != flat.size):
         raise InputError(f"an array of {flat.size} values cannot have the shape {shape}")
     return flat.reshape(shape or -1)
+
+
+def _bytes(message: pb.Array, get: Get | None) -> Bytes:
+    if message.HasField("data"):
+        raw = np.frombuffer(message.data, np.uint8).copy()
+    elif get is None:
+        raise InputError("an array cannot refer to bytes elsewhere here")
+    else:
+        raw = get(message.upload)
+    if not message.HasField("extent"):
+        return raw
+    first, end = (
+        message.extent.offset_bytes,
+        message.extent.offset_bytes + message.extent.size_bytes,
+    )
+    if first % 8 or not 0 <= first <= end <= raw.size:
+        raise InputError(
+            f"an extent must begin at a multiple of 8, and lie within {raw.size} bytes"
+        )
+    return raw[first:end]
 
 
 def _viewed(raw: Bytes, dtype: np.dtype[Any]) -> NDArray[Any]:

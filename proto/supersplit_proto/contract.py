@@ -5,6 +5,7 @@ from enum import StrEnum
 
 DEFAULT_ADDRESS = "127.0.0.1:50051"
 ERROR_DOMAIN = "supersplit"
+REQUEST_BYTES = 4 << 20  # gRPC's default
 CHUNK_BYTES = 1 << 20
 MOST_DIGESTS = 1000
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import signal
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
 from functools import partial
 
@@ -26,6 +27,7 @@ from supersplit_server.tasks import Tasks
 from supersplit_server.uploads import Uploads
 from supersplit_server.workers import Cluster
 
+_DISK_THREADS = 32  # enough that a few large uploads being verified hold up nobody
 _SWEEP_SECONDS = 60.0
 _LAST_CALLS_SECONDS = 0.5
 _SERVER_OPTIONS = (
@@ -39,7 +41,7 @@ _SERVER_OPTIONS = (
 
 def _assemble(settings: Settings) -> Jobs:
     folder, limits = StateFolder(settings.state), settings.limits
-    store, sidecar = Store(folder.database), Sidecar(limits)
+    store, sidecar = folder.with_ballast(Store, folder.database), Sidecar(limits)
     spool = folder.spool if settings.own_workers else None
     cluster = Cluster(settings.open_cluster, spool, store.identity)
     bench = Bench(cluster, folder, limits, settings.checkpoint_seconds)
@@ -90,6 +92,8 @@ async def serve(settings: Settings) -> None:
     """Until SIGTERM or SIGINT. A second signal ends the process at once, which loses no job."""
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
 
+    loop.set_default_executor(ThreadPoolExecutor(_DISK_THREADS))
+
     def on_signal() -> None:
         stop.set()
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -117,11 +121,14 @@ async def serve(settings: Settings) -> None:
         await server.start()
         stack.push_async_callback(server.stop, _LAST_CALLS_SECONDS)
         # Jobs are taken, and wait, while the cluster is still coming up.
-        jobs.cluster.start(jobs.runner.dispatch)
+        connection = chores.spawn(jobs.cluster.keep_connected(jobs.runner.dispatch))
+        connection.add_done_callback(lambda _: stop.set())
         chores.spawn(_keep_sweeping(jobs, settings.retention_seconds))
         logs.info("listening", address=address, state=jobs.folder.root)
         print(f"listening on {address}", flush=True)
         await stop.wait()
+        if connection.done():
+            raise connection.result()
         logs.info("draining")
         await checks.enter_graceful_shutdown()
         await jobs.runner.drain(settings.drain_seconds)

@@ -18,7 +18,7 @@ from supersplit_server.limits import Limits
 from supersplit_server.live import LiveJob
 from supersplit_server.orders import Assignment, Ending, News, Orders
 from supersplit_server.tasks import patiently
-from supersplit_server.workers import Cluster, Worker
+from supersplit_server.workers import Cluster, Worker, WorkerLostError
 
 _EXCHANGE_SECONDS = 0.2
 _EXCHANGES_PER_SECOND = 200  # of all starts together
@@ -58,10 +58,15 @@ class Attempt:
 
     async def run(self, request: bytes) -> bool:
         """Whether the start is finished and on disk. Raises WorkerLostError, or why it failed."""
-        assignment = await self._assignment(request)
-        if self._job.stopping:
-            return False
-        self._task = self._worker.launch(self._key, assignment, self._orders())
+        preparing = asyncio.ensure_future(self._assignment(request))  # may copy gigabytes
+        try:
+            while not preparing.done():
+                await asyncio.wait([preparing], timeout=_EXCHANGE_SECONDS)
+                if self._job.stopping or self._bench.suspending:
+                    return False
+        finally:
+            preparing.cancel()
+        self._task = self._worker.launch(self._key, preparing.result(), self._orders())
         ending = await self._follow()
         if ending is None:
             return False
@@ -103,7 +108,9 @@ class Attempt:
                         return ending
                     exchange = asyncio.ensure_future(self._exchange())
                 if self._task.status in ("error", "cancelled"):
-                    self._worker.lose()  # dask has given the task up; the next exchange says so
+                    logs.warning("dask gave the task up", job=self._job.id, task=self._key)
+                    self._worker.lose()
+                    raise WorkerLostError
                 if self._disobeys():
                     self._abandoned = True
                     return None

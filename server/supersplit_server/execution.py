@@ -1,6 +1,7 @@
 """One start as it runs on a worker, steered by the server's orders."""
 
 import asyncio
+import math
 import threading
 import time
 import traceback
@@ -39,6 +40,10 @@ class Execution:
         self._progress: Progress | None = None
         self._checkpoint: Path | None = None
         self._ending: Ending | None = None
+        self._threads, self._held = ExitStack(), 0
+        self._run_seconds = self._checkpoint_seconds = math.inf
+        self._origin = self._seen_at = time.monotonic()
+        self._hooks = Hooks(self._observe, self._cancelled, self._save)
 
     async def exchange(self, orders: Orders, seconds: float) -> News:
         """Take orders, and answer after `seconds` or as soon as the start ends."""
@@ -82,12 +87,12 @@ class Execution:
 
     def _solve(self, assignment: Assignment) -> Path:
         solver = solving.Request(assignment.request, assignment.home).solver(assignment.job_id)
-        resume = solving.readable(assignment.checkpoint) if assignment.checkpoint else None
-        self._assignment, self._origin = assignment, time.monotonic()
-        self._hooks = Hooks(
-            self._observe, self._cancelled, self._save, assignment.checkpoint_seconds
-        )
-        with ExitStack() as self._threads:
+        resume = assignment.checkpoint.read_bytes() if assignment.checkpoint else None
+        if resume is not None and solving.readable(resume) is None:
+            resume = None
+        self._origin, self._run_seconds = time.monotonic(), assignment.run_seconds
+        self._hooks.interval = self._checkpoint_seconds = assignment.checkpoint_seconds
+        with self._threads:
             self._hold_threads()
             outcome = solver.run(assignment.start, self._hooks, resume)
         if outcome.run.reason == "cancelled" and not self._orders.cancel:
@@ -114,7 +119,7 @@ class Execution:
 
     @property
     def _overdue(self) -> bool:
-        return time.monotonic() - self._origin > self._assignment.run_seconds
+        return time.monotonic() - self._origin > self._run_seconds
 
     def _cancelled(self) -> bool:
         return self._orders.cancel or self._orphaned or self._overdue
@@ -129,7 +134,7 @@ class Execution:
         if self._orders.suspend and not self._orders.cancel:
             raise _Suspended
         spent = time.monotonic() - self._seen_at if self._progress else 0.0
-        self._hooks.interval = max(self._assignment.checkpoint_seconds, spent / _CHECKPOINT_SHARE)
+        self._hooks.interval = max(self._checkpoint_seconds, spent / _CHECKPOINT_SHARE)
 
     def _write(self, fill: Callable[[Path], object]) -> Path:
         path = self._spool / uuid.uuid4().hex

@@ -23,6 +23,7 @@ from supersplit.errors import InputError
 from supersplit_server.errors import disk_full, is_disk_full
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 _LOCK_SECONDS = 1.0  # a server that was just killed may not be gone yet
 _MOST_RESERVE_BYTES = 256 << 20
@@ -98,8 +99,15 @@ class StateFolder:
     def checkpoint(self, job_id: str, start: int) -> Path:
         return self.work / job_id / f"{start}.checkpoint"
 
-    def saved_starts(self, job_id: str, suffix: str) -> set[int]:
-        return {int(path.stem) for path in (self.work / job_id).glob(f"*.{suffix}")}
+    def finished_starts(self, job_id: str) -> set[int]:
+        return {int(path.stem) for path in (self.work / job_id).glob("*.outcome")}
+
+    def saved(self, job_id: str) -> dict[int, Path]:
+        """Each start's outcome, or else its checkpoint."""
+        begun = {int(path.stem): path for path in (self.work / job_id).glob("*.checkpoint")}
+        return begun | {
+            start: self.outcome(job_id, start) for start in self.finished_starts(job_id)
+        }
 
     def free_bytes(self) -> int:
         return shutil.disk_usage(self.root).free
@@ -110,15 +118,15 @@ class StateFolder:
         if usage.free - size < min(_MOST_RESERVE_BYTES, usage.total // 20):
             raise disk_full()
 
-    def with_ballast(self, write: Callable[[T], None], argument: T) -> None:
+    def with_ballast(self, write: Callable[[T], R], argument: T) -> R:
         """Do a small write that must succeed even on a full disk."""
         try:
-            write(argument)
+            return write(argument)
         except Exception as error:
-            if not is_disk_full(error):
+            if not is_disk_full(error.__cause__ or error):
                 raise
             self._ballast.unlink(missing_ok=True)
-            write(argument)
+            return write(argument)
 
     def restore_ballast(self) -> None:
         if not self._ballast.exists() and self.free_bytes() > 4 * _BALLAST_BYTES:

@@ -48,7 +48,7 @@ class LiveJob:
 
     def resume_after(self, finished: set[int]) -> None:
         self.fresh = max(finished, default=-1) + 1
-        self.returned.extend(start for start in range(self.fresh) if start not in finished)
+        self.returned = deque(start for start in range(self.fresh) if start not in finished)
         self.record.starts_finished = len(finished)
 
     def take_start(self) -> int:

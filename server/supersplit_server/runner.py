@@ -21,6 +21,8 @@ from supersplit_server.tasks import Tasks, patiently
 from supersplit_server.workers import Worker, WorkerLostError
 
 MOST_LOSSES = 5
+# Workers often die together. A start must not be tried on, and blamed for, each dead one in turn.
+_PAUSE_AFTER_LOSS_SECONDS = 0.5
 _SUSPEND_SECONDS = 10.0
 
 
@@ -58,12 +60,12 @@ class Runner:
         self.dispatch()
 
     def recover(self, job: LiveJob) -> None:
-        """Take up a job from before a restart."""
+        """Take up a job from what is on disk."""
         job.record.ClearField("progress")
         if (self._folder.results / job.id).exists():
             job.resume_after(set(range(job.record.starts)))
         else:
-            job.resume_after(self._folder.saved_starts(job.id, "outcome"))
+            job.resume_after(self._folder.finished_starts(job.id))
         self.add(job)
 
     async def cancel(self, job: LiveJob) -> None:
@@ -142,6 +144,7 @@ class Runner:
             finished = await attempt.run(self._store.request(job.id))
         except WorkerLostError:
             self._blame(job, start, worker)
+            await asyncio.sleep(_PAUSE_AFTER_LOSS_SECONDS)
         except Exception as error:
             if not isinstance(error, Refusal):
                 logs.error("a start could not be run", error, job=job.id)
@@ -181,6 +184,10 @@ class Runner:
             if not isinstance(error, Refusal):
                 logs.error("the starts could not be combined", error, job=job.id)
             job.failure = as_refusal(error)
+        if not (summary or job.stopping or job.unwanted):
+            logs.warning("saved starts cannot be read, and run again", job=job.id)
+            job.closing = False
+            return self.recover(job)
         record = _final_record(job, summary)
         await patiently(partial(self._record_end, job, record), job.id, lambda: True)
         del self._jobs[job.owner][job.id]
@@ -203,14 +210,10 @@ class Runner:
         """Make the job's result if it has none yet and can have one, and return its figures."""
         folder, path = self._folder, self._folder.results / job.id
         if not path.exists():
-            done, begun = (folder.saved_starts(job.id, kind) for kind in ("outcome", "checkpoint"))
-            starts = [
-                (i, (folder.outcome if i in done else folder.checkpoint)(job.id, i), i not in done)
-                for i in sorted(done | begun)
-            ]
+            starts = sorted(folder.saved(job.id).items())
             request, written = self._store.request(job.id), folder.spool_file()
             try:
-                arguments = (request, job.home, job.id, starts, written)
+                arguments = (request, job.home, job.id, starts, written, not job.stopping)
                 if not (starts and await self._sidecar.combine(*arguments)):
                     return None
                 await asyncio.to_thread(commit, written, path)

@@ -4,6 +4,7 @@ import hashlib
 import mmap
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -37,21 +38,24 @@ def load_catalogues() -> None:
         catalogue.entries()
 
 
+def _mapped(home: Path, digest: str) -> Bytes:
+    """Mapped, so that a machine's processes share one copy.
+
+    Copy-on-write, because compiled code in SciPy and pyamg refuses read-only arrays.
+    """
+    if not digest:
+        raise InputError("in a request, an extent must be part of an upload")
+    with (home / digest).open("rb") as file:
+        return np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY), np.uint8)
+
+
 class Request:
     """A serialised SubmitRequest, whose uploads are the files in the folder `home`."""
 
     def __init__(self, data: bytes, home: Path) -> None:
         self._message = pb.SubmitRequest.FromString(data)
         self._home = home
-        self._decoder = Decoder(self._mapped)
-
-    def _mapped(self, array: pb.Array) -> Bytes:
-        if not array.HasField("upload"):
-            raise InputError("an array cannot have an extent in a request")
-        # Mapped, so that a machine's processes share one copy. Copy-on-write, because compiled
-        # code in SciPy and pyamg refuses read-only arrays.
-        with (self._home / array.upload).open("rb") as file:
-            return np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY), np.uint8)
+        self._decoder = Decoder(cache(partial(_mapped, home)))
 
     def files(self) -> list[Path]:
         return [self._home / digest for digest in uploads(self._message)]
@@ -116,36 +120,42 @@ def check(request: Request, limits: Limits) -> int:
 
 
 def combine(
-    request: Request, job_id: str, starts: Sequence[tuple[int, Path, bool]], target: Path
+    request: Request,
+    job_id: str,
+    starts: Sequence[tuple[int, Path]],
+    target: Path,
+    all_needed: bool,
 ) -> bool:
-    """Write the result of `starts`: each an index, a file, and whether that is a checkpoint.
+    """Write the result of `starts`: each an index, with the file of its outcome or checkpoint.
 
-    Returns False if there is none. Only the best start's vectors are held in memory.
+    Returns whether there is one. Files that cannot be read are removed. Only the best start's
+    vectors are held in memory.
     """
     solver, nothing = request.solver(job_id), np.empty(0)
     outcomes: list[Outcome] = []
     best = 0
-    for index, path, unfinished in starts:
-        if not unfinished:
-            outcomes.append(state.loads(path.read_bytes()))
-        elif (checkpoint := readable(path)) is not None:
-            outcomes.append(solver.run(index, Hooks(cancelled=lambda: True), checkpoint))
-        else:
+    for index, path in starts:
+        data = path.read_bytes()
+        if (saved := readable(data)) is None:
+            path.unlink()
             continue
+        if not isinstance(saved, Outcome):
+            saved = solver.run(index, Hooks(cancelled=lambda: True), data)
+        outcomes.append(saved)
         if (last := len(outcomes) - 1) > 0:
             better = solver.result([outcomes[best], outcomes[last]]).best == 1
             best, beaten = (last, best) if better else (best, last)
             outcomes[beaten] = replace(outcomes[beaten], x=nothing, y=nothing)
-    if outcomes:
-        result_file.write(solver.result(outcomes), target)
-    return bool(outcomes)
+    if len(outcomes) < (solver.options.starts if all_needed else 1):
+        return False
+    result_file.write(solver.result(outcomes), target)
+    return True
 
 
-def readable(checkpoint: Path) -> bytes | None:
-    """The checkpoint, unless it is damaged or from a release with other run states."""
+def readable(data: bytes) -> object | None:
+    """The saved value, unless it is damaged or from a release with other run states."""
     try:
-        data = checkpoint.read_bytes()
-        state.loads(data)
-    except (InputError, OSError):
+        saved: object = state.loads(data)
+    except InputError:
         return None
-    return data
+    return saved

@@ -70,7 +70,7 @@ class Store:
             )
             self.identity: str = self._query("SELECT id FROM identity").fetchone()[0]
         except sqlite3.Error as error:
-            raise InputError(f"{path}: cannot be opened: {error}") from None
+            raise InputError(f"{path}: cannot be opened: {error}") from error
 
     def _connect(self) -> sqlite3.Connection:
         return sqlite3.connect(self._path, check_same_thread=False)

@@ -11,6 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from supersplit.errors import InputError
 from supersplit.kernels import cores
 from supersplit_server import desk, logs
 from supersplit_server.folder import StateFolder
@@ -121,7 +122,7 @@ class Worker:
             try:
                 while chunk := await asyncio.to_thread(file.read, _CHUNK_BYTES):
                     await self.call("append", copy, chunk)
-            except OSError:
+            except BaseException:
                 await self.discard([copy])
                 raise
         return copy
@@ -177,11 +178,9 @@ class Cluster:
             return max(1, cores() // max(1, sum(len(w.running) for w in self.workers)))
         return max(1, min(worker.slots, worker.greeting.cores) // max(1, len(worker.running)))
 
-    def start(self, on_change: Callable[[], None]) -> None:
-        self._on_change = on_change
-        self._tasks.spawn(self._keep_connected())
-
-    async def _keep_connected(self) -> None:
+    async def keep_connected(self, on_change: Callable[[], None]) -> InputError:
+        """Returns only if the scheduler's address can never work."""
+        self._on_change, pause = on_change, _ROSTER_SECONDS
         while True:
             try:
                 client = await asyncio.to_thread(self._stack.enter_context, self._open_client())
@@ -190,12 +189,14 @@ class Cluster:
                     async with asyncio.timeout(_SILENCE_SECONDS):
                         self._update(client, await _on_dask_loop(client, client.nthreads))
                     await asyncio.sleep(_ROSTER_SECONDS)
+            except InputError as error:
+                return error
             except Exception as error:
                 logs.warning("no cluster; jobs wait", message=str(error) or type(error).__name__)
             self._update(None, {})
             with suppress(Exception):
                 await asyncio.to_thread(self._stack.close)
-            await asyncio.sleep(_RETRY_SECONDS)
+            await asyncio.sleep(pause := min(2 * pause, _RETRY_SECONDS))
 
     def _update(self, client: Any, roster: dict[str, int]) -> None:
         for address, worker in list(self._workers.items()):

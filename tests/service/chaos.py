@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from service.helpers import QUICK, small_problem, solve_here
+import supersplit as ss
+from service.helpers import QUICK, small_problem
 
 
 @dataclass
@@ -86,7 +87,7 @@ def run_chaos(server, clients, jobs, kills, seed=0):
 def _is_right(number, result):
     """The same as a local solve, and feasible by a check of our own."""
     problem, options = _job(number)
-    local = solve_here(problem, **options)
+    local = ss.solve(problem, workers=1, **options)
     x, y, bounds = result.x, problem.A @ result.x, problem.constraints[1]
     distances = (x - x.clip(0, 1), y - y.clip(bounds.lower, bounds.upper))
     return (

@@ -19,8 +19,6 @@ from google.rpc import error_details_pb2
 from grpc_status import rpc_status
 
 import supersplit as ss
-from supersplit.driver import Solver
-from supersplit.options import Options
 from supersplit_client import Client
 from supersplit_proto.codec import Encoder
 from supersplit_proto.v1 import solver_pb2 as pb
@@ -159,12 +157,6 @@ def upload_messages(data, first=0, last=None):
 
 def wait_for_iteration(job, iteration=1):
     return eventually(lambda: (s := job.status()).iteration and s.iteration >= iteration and s)
-
-
-def solve_here(problem, **options):
-    """As `ss.solve`, but with no cluster to start for several starts."""
-    solver = Solver(problem, Options.merged(problem.options, options))
-    return solver.result([solver.run(index) for index in range(solver.options.starts)])
 
 
 def assert_same_run(remote, local):

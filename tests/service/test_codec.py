@@ -45,7 +45,7 @@ def test_a_result_comes_back_from_its_file_with_every_field(tmp_path, size):
     result_file.write(result, tmp_path / "result")
     data = np.fromfile(tmp_path / "result", np.uint8)
     message = result_file.read(tmp_path / "result").result
-    back = decode_result(message, lambda a: data[a.extent.offset_bytes :][: a.extent.size_bytes])
+    back = decode_result(message, lambda _: data)
     np.testing.assert_equal(back.to_tree(), result.to_tree())
     assert list(back.objectives) == list(result.objectives)
     assert list(back.certificate.conflicts) == ["b", "a"]
@@ -106,6 +106,8 @@ def test_each_form_of_a_matrix(arrays):
         (numbers(1, shape=[-1]), "cannot have the shape"),
         (pb.Array(data=b"123"), "not a whole number of float64"),
         (numbers(1, data=bytes(8)), "both numbers and data"),
+        (pb.Array(data=bytes(16), extent=pb.Extent(offset_bytes=8, size_bytes=16)), "within 16"),
+        (pb.Array(data=bytes(16), extent=pb.Extent(offset_bytes=4, size_bytes=8)), "multiple of 8"),
         (pb.Array(type=99), "unknown data type"),
     ],
 )

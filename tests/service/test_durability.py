@@ -21,7 +21,6 @@ from service.helpers import (
     assert_same_run,
     eventually,
     small_problem,
-    solve_here,
     wait_for_iteration,
     without_workers,
 )
@@ -73,7 +72,7 @@ def test_a_resumed_run_ends_where_an_uninterrupted_one_does(tmp_path):
         server.start()
         assert job.status().starts_finished == 1
         assert (checkpoint.parent / "0.outcome").stat().st_mtime_ns == outcome.st_mtime_ns
-        local = solve_here(problem, **LONG)
+        local = ss.solve(problem, workers=1, **LONG)
         assert_same_run(waiting.result(), local)
         assert [event["start"] for event in server.events("start resumes")] == [0, 1]
 
@@ -98,6 +97,17 @@ def test_a_cancel_with_no_worker_keeps_the_checkpoints_point(tmp_path):
         result = job.result()
     assert (result.reason, len(result.runs)) == ("cancelled", 1)
     assert result.iterations >= reached
+
+
+def test_a_saved_start_that_cannot_be_read_runs_again(tmp_path):
+    with without_workers(tmp_path) as server:
+        job_id = server.client().submit(small_problem(), starts=3, **QUICK).id
+    (server.state / "work" / job_id).mkdir()
+    for name in ("0.checkpoint", "1.outcome"):
+        (server.state / "work" / job_id / name).write_bytes(b"from another release")
+    with Server(tmp_path, "--workers", 1) as server:
+        result = server.client().job(job_id).result()
+    assert_same_run(result, ss.solve(small_problem(), workers=1, starts=3, **QUICK))
 
 
 def test_a_job_that_kills_its_worker_fails_alone_and_the_run_time_is_limited(tmp_path):

@@ -83,6 +83,17 @@ def test_large_arrays_go_both_ways_and_are_sent_once(server, client):
     assert error.value.reason == "JOB_NOT_FOUND"
 
 
+def test_very_many_small_arrays_share_an_upload(server, client):
+    normals = np.random.default_rng(0).standard_normal((600, 401))
+    problem = ss.Problem(
+        np.ones((1, 401)), [ss.HalfSpace(normal, -1, on="x") for normal in normals]
+    )
+    before = len(list(server.state.glob("uploads/*/*")))
+    result = client.submit(problem, max_iterations=0, **QUICK).result()
+    assert len(list(server.state.glob("uploads/*/*"))) == before + 65
+    np.testing.assert_equal(result.outline, problem.outline())
+
+
 def test_a_matrix_changed_in_place_is_sent_again(client):
     A = np.eye(80)
     problem = ss.Problem(A, [ss.Box(lower=1, upper=1, on="y")])

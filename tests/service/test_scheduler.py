@@ -8,8 +8,9 @@ from contextlib import ExitStack
 
 import psutil
 
+import supersplit as ss
 from service.certificates import Authority
-from service.helpers import QUICK, Server, assert_same_run, eventually, small_problem, solve_here
+from service.helpers import QUICK, Server, assert_same_run, eventually, small_problem
 
 LONG = QUICK | {"min_iterations": 6000, "max_iterations": 6000}
 
@@ -49,7 +50,7 @@ def test_workers_need_no_shared_files(tmp_path):
         several = client.submit(problem, starts=3, **QUICK)
         assert several.status().state == "queued"
         first = worker("first")
-        assert_same_run(several.result(), solve_here(problem, starts=3, **QUICK))
+        assert_same_run(several.result(), ss.solve(problem, workers=1, starts=3, **QUICK))
         assert len(copies("first")) == 2
         mapped = [region.path for region in psutil.Process(first.pid).memory_maps()]
         assert os.fspath(copies("first")[0]) in mapped
@@ -59,7 +60,7 @@ def test_workers_need_no_shared_files(tmp_path):
         eventually((server.state / "work" / job.id / "0.checkpoint").exists)
         first.kill()
         worker("second")
-        uninterrupted = solve_here(problem, **LONG)
+        uninterrupted = ss.solve(problem, workers=1, **LONG)
         assert_same_run(job.result(), uninterrupted)
         assert len(server.events("start resumes")) == 1
 

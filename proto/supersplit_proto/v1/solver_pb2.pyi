@@ -88,7 +88,7 @@ Global___JobState: _TypeAlias = JobState  # noqa: Y015
 
 @_typing.final
 class Array(_message.Message):
-    """Numbers in C (row-major) order. They are in `numbers` unless `source` is set."""
+    """Numbers in C (row-major) order. They are in `numbers` unless `source` or `extent` is set."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -113,7 +113,9 @@ class Array(_message.Message):
 
     @_builtins.property
     def extent(self) -> Global___Extent:
-        """In results only: where Download finds the bytes."""
+        """In a result: where the bytes are among those that Download serves. With `upload`: the part of
+        it that is meant, so that many small arrays can share one; the offset is a multiple of 8.
+        """
 
     def __init__(
         self,
@@ -129,7 +131,7 @@ class Array(_message.Message):
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
     _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "extent", b"extent", "numbers", b"numbers", "shape", b"shape", "source", b"source", "type", b"type", "upload", b"upload"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_source: _TypeAlias = _typing.Literal["data", "upload", "extent"]  # noqa: Y015
+    _WhichOneofReturnType_source: _TypeAlias = _typing.Literal["data", "upload"]  # noqa: Y015
     _WhichOneofArgType_source: _TypeAlias = _typing.Literal["source", b"source"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_source) -> _WhichOneofReturnType_source | None: ...
 
@@ -137,7 +139,7 @@ Global___Array: _TypeAlias = Array  # noqa: Y015
 
 @_typing.final
 class Extent(_message.Message):
-    """A range of the bytes that Download serves for a job."""
+    """A range of bytes."""
 
     DESCRIPTOR: _descriptor.Descriptor
 

@@ -130,6 +130,7 @@ class SolverServiceServicer:
         FAILED_PRECONDITION  UPLOAD_MISSING     upload what FindUploads lacks, then submit again
         ALREADY_EXISTS       REQUEST_ID_REUSED  that request id was used for other content
         RESOURCE_EXHAUSTED   QUEUE_FULL         the owner has too many unfinished jobs
+        RESOURCE_EXHAUSTED   OUT_OF_MEMORY      there is not the memory to check the problem
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
