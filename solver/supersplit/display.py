@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from decimal import ROUND_DOWN, Context
 from html import escape
 
-from supersplit.result import Certificate, Result
+from supersplit.result import Result
 
 COLOURS = {"feasible": "#1a7f4b", "infeasible": "#b3261e", "unfinished": "#a86400"}
 
@@ -54,7 +54,7 @@ def advice(result: Result) -> list[str]:
     """What to try next, as sentences of plain text. Empty if there is nothing to improve."""
     if result.certificate:
         return [
-            f"Loosen one of the constraints that conflict: {_conflicting(result.certificate)}.",
+            f"Loosen one of the constraints that conflict: {_either([*conflicts(result)])}.",
             "More iterations or other methods cannot help. The point returned is no solution.",
         ]
     limit = {"iteration-limit": "max_iterations", "time-limit": "time_limit"}.get(result.reason)
@@ -77,6 +77,15 @@ def advice(result: Result) -> list[str]:
             "constraint, or raise the tolerance if this is near enough."
         )
     return steps
+
+
+def conflicts(result: Result) -> dict[str, float]:
+    """The certificate's constraints with their shares, those that the point violates first.
+
+    The others, such as x >= 0 in a plan, are seldom the ones that a user can loosen.
+    """
+    shares = result.certificate.conflicts if result.certificate else {}
+    return dict(sorted(shares.items(), key=lambda item: result.violations[item[0]] == 0))
 
 
 def cost(result: Result) -> str:
@@ -111,8 +120,7 @@ def _told_apart(first: float, second: float) -> tuple[str, str]:
     return number(first, digits), number(second, digits)
 
 
-def _conflicting(certificate: Certificate) -> str:
-    names = list(certificate.conflicts)
+def _either(names: list[str]) -> str:
     if len(names) > _NAMED_CONFLICTS + 1:
         names[_NAMED_CONFLICTS:] = [f"one of {len(names) - _NAMED_CONFLICTS:,} more"]
     return " or ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -28,7 +28,7 @@ def test_a_near_miss_does_not_read_as_equal_to_the_tolerance():
 
 def test_the_proved_gap_is_never_rounded_up(conflict):
     assert "at least 2.99)" in verdict(conflict)
-    assert "capacity or demand" in advice(conflict)[0]
+    assert "demand or capacity" in advice(conflict)[0]
 
 
 def test_advice_names_the_limit_and_the_worst_constraint():

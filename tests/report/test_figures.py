@@ -116,8 +116,8 @@ def test_starts_are_shown_by_status(plan):
 def test_conflicts_say_which_side_of_a_box(conflict):
     (axes,) = report.plot_conflicts(conflict).axes
     assert [text.get_text() for text in axes.texts] == [
-        "67%: the upper bound of 2 entries",
         "33%: the lower bound of 1 entry",
+        "67%: the upper bound of 2 entries",
     ]
 
 

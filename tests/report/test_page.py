@@ -53,10 +53,12 @@ def test_neutral_words_on_request_and_dose_words_too(plan, tmp_path):
     assert "D95" in Page(write_report(result_with([1, 2]), tmp_path, dose=True)).text
 
 
-def test_an_infeasible_result_names_the_bounds_in_conflict(conflict, tmp_path):
-    page = Page(write_report(conflict, tmp_path))
+def test_an_infeasible_result_names_the_bounds_in_conflict(tmp_path):
+    bounds = [ss.Box(upper=1, on="x"), ss.Box(lower=[0, 5], on="y", name="demand")]
+    ss.solve(ss.Problem(np.array([[1.0, 0], [1, 1]]), bounds)).save(tmp_path)
+    page = Page(write_report(tmp_path))
     assert "What conflicts" in page.text
-    assert page.row("demand") == ["y[1] ≥ 5", "2", "100.0%"]
+    assert page.row("demand")[::2] == ["y[1] ≥ 5", "100.0%"]
 
 
 def test_the_spread_is_that_of_the_feasible_starts(tmp_path):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.figure import Figure
 
-from supersplit.display import COLOURS, counted, number
+from supersplit.display import COLOURS, conflicts, counted, number
 from supersplit.errors import InputError
 from supersplit.fields import Array, Tree
 from supersplit_client.report.bounds import read
@@ -82,7 +82,7 @@ def _conflicts(subject: Subject) -> Iterator[_Conflict]:
     if result.certificate is None:
         raise InputError(f"the result is {result.status}, so it has no conflicts to show")
     terms = {term["name"]: term for term in result.outline["constraint"]}
-    for name, share in list(result.certificate.conflicts.items())[:MOST_BARS]:
+    for name, share in list(conflicts(result).items())[:MOST_BARS]:
         part = subject.parts[terms[name]["on"]]
         yield _Conflict(terms[name], part, share, result.certificate.multipliers[name])
 

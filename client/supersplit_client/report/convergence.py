@@ -43,7 +43,8 @@ def progress(study: Study) -> Figure:
         result, history = subject.result, subject.result.history
         proximity, last = np.maximum(history.proximity, floor), max(result.proximity, floor)
         (line,) = first.plot(history.iteration, proximity, color=colour, linewidth=1.3)
-        _star(first, result.runs[result.best].iterations, last, colour)
+        # The point returned need not be the last iterate, so it stands at the edge.
+        _star(first, 1, last, colour).set(transform=first.get_yaxis_transform(), clip_on=False)
         first.axhline(max(subject.tolerance, floor), color=INK, linestyle=":", linewidth=1)
         keys += [(line, subject.label)] * study.compares
         for axes, name in zip(others, names, strict=True):
@@ -105,8 +106,8 @@ def _proximity_axis(axes: Axes, across: str, limits: tuple[float, float]) -> Non
     dress(axes, across, "Proximity")
 
 
-def _star(axes: Axes, across: float, up: float, colour: str, size: int = 13) -> None:
-    axes.plot(across, up, "*", color=colour, markersize=size, markeredgecolor=INK, zorder=3)
+def _star(axes: Axes, across: float, up: float, colour: str, size: int = 13) -> Line2D:
+    return axes.plot(across, up, "*", color=colour, ms=size, mec=INK, zorder=3)[0]
 
 
 def _explained(star: str) -> list[tuple[Artist, str]]:

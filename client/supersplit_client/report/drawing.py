@@ -65,7 +65,9 @@ def legend(figure: Figure, entries: Sequence[tuple[Artist, str]], columns: int =
         loc="outside lower center",
         ncols=columns if max(len(label) for _, label in entries) < 24 else (columns + 1) // 2,
         frameon=False,
-        handlelength=2.8,
+        handlelength=2.4,
+        handletextpad=0.4,
+        columnspacing=1.3,
     )
     for text, (_, label) in zip(box.get_texts(), entries, strict=True):
         text.set(text=printable(label), **LITERAL)

@@ -77,7 +77,7 @@ def _draw_slice(
     rows, columns = (occupied([grid])[i] for i in free)
     _image(axes, grid.values[cell], scale, len(rows) / len(columns))
     keys: dict[str, Artist] = {}
-    casing = [withStroke(linewidth=3.2, foreground="white")]
+    casing = [withStroke(linewidth=3.2, foreground="white", capstyle="projecting")]
     for name, mask in grid.masks.items():
         if 0 < (edges := _edges(mask[cell])).shape[1] <= 3 * _MOST_EDGES:
             axes.plot(*edges, color=colours[name], linewidth=1.9, path_effects=casing)

@@ -181,7 +181,7 @@ def _statistics(study: Study, subject: Subject, part: Part, show_unit: bool) -> 
     low, high = reached_by(ascending, 95), reached_by(ascending, 5)
     figures = [ascending[0], ascending.mean(), ascending[-1], low, high]
     texts = [number(figure) for figure in figures]
-    if words.dose:  # doses line up in a column, with four digits of the highest
+    if study.dose:  # doses and weights line up in a column, with four digits of the highest
         decimals = 3 - math.floor(math.log10(max(map(abs, extent([part.whole])))))
         if 0 <= decimals <= 6:
             texts = [f"{figure:z.{decimals}f}" for figure in figures]
