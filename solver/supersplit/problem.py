@@ -36,7 +36,7 @@ class Problem:
         constraints: sets on x, on y or on blocks. All of them must hold.
         objectives: functions of x, of y or of blocks.
         blocks: blocks that terms refer to by name, or that reports should show.
-        x_shape, y_shape: the grid of that space, in C order.
+        x_shape, y_shape: the grid of that space, in C order; by default the operator's.
         x_unit, y_unit: units for reports, such as "Gy".
         options: defaults for `solve`, as in a problem file's [solve] table.
 
@@ -66,6 +66,9 @@ class Problem:
         self._set("objectives", _all(self.objectives, Objective, "objectives"))
         self._set("blocks", self._gather_blocks())
         m, n = operator.shape
+        for name in ("x_shape", "y_shape"):
+            if getattr(self, name) is None:
+                self._set(name, getattr(operator, name))
         regions = {"x": self._space("x", n, "columns"), "y": self._space("y", m, "rows")}
         for block in self.blocks:
             with within(f"block {block.name!r}"):

@@ -15,7 +15,10 @@ FORMAT = 1
 
 
 class State:
-    """Base of the dataclasses that hold numbers, text, arrays, lists, tables and other States."""
+    """Base of the dataclasses that hold numbers, text, arrays, lists, tables and other States.
+
+    A field with `init=False` is a cache, and is not saved.
+    """
 
     classes: ClassVar[dict[str, type]] = {}
 
@@ -31,7 +34,8 @@ def dumps(value: object) -> bytes:
             arrays[f"a{len(arrays)}"] = item
             return {"array": f"a{len(arrays) - 1}"}
         if isinstance(item, State) and dataclasses.is_dataclass(item):
-            fields = {f.name: encode(getattr(item, f.name)) for f in dataclasses.fields(item)}
+            names = (field.name for field in dataclasses.fields(item) if field.init)
+            fields = {name: encode(getattr(item, name)) for name in names}
             return {"state": type(item).__name__, "fields": fields}
         if isinstance(item, dict):
             return {"fields": {key: encode(entry) for key, entry in item.items()}}

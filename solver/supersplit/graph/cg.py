@@ -19,8 +19,8 @@ _ROUNDING = 100
 
 def conjugate_gradients(
     system: System, precondition: Callable[[Array], Array], right: Array, target: float
-) -> tuple[Array, Values]:
-    """u with |right - M u| <= target, or as near as rounding allows; and B u.
+) -> tuple[Array, Values, int]:
+    """u with |right - M u| <= target, or as near as rounding allows; B u; and the steps taken.
 
     Raises BreakdownError if the iteration does not get there.
     """
@@ -31,15 +31,15 @@ def conjugate_gradients(
     length = float(np.linalg.norm(residual))
     direction: Values = 0.0
     fit, unverified = 1.0, 0
-    for _ in range(limit):
+    for steps in range(limit):
         if length <= target:
             if unverified <= _TRUSTED_STEPS:
-                return u, image
+                return u, image, steps
             image = system.image(u)
             residual = right - system.apply(u, image)
             length = float(np.linalg.norm(residual))
             if length <= target or length <= _attainable(system, u):
-                return u, image
+                return u, image, steps
             direction, unverified = 0.0, 0
         spend(cg_iterations=1)
         search = precondition(residual)

@@ -54,9 +54,19 @@ class Consensus:
 
     def project(self, z: Array, warm: Warm, reduction: float | None = None) -> tuple[Array, Array]:
         """The (x, y) in V whose spread is nearest to z."""
+        means = self._means(z)
+        return self.graph.project(means["x"], means["y"], warm, reduction)
+
+    def warm_at(self, z: Array, x: Array, y: Array) -> Warm:
+        """The warm start for a z whose projection is known to be near (x, y)."""
+        if self.graph.system.side == "x":
+            return Warm(x)
+        return Warm(self.totals["y"] * (y - self._means(z)["y"]))
+
+    def _means(self, z: Array) -> dict[str, Array]:
         means = {space: np.zeros(size) for space, size in self.sizes.items()}
         for part, copy in zip(self.parts, self.copies(z), strict=True):
             means[part.space][part.index] += part.weight * copy
         for space, total in self.totals.items():
             means[space] /= total
-        return self.graph.project(means["x"], means["y"], warm, reduction)
+        return means

@@ -8,21 +8,28 @@ from supersplit.fields import Array, Values
 from supersplit.graph.cg import conjugate_gradients
 from supersplit.graph.preconditioners import BUILDERS, choose
 from supersplit.graph.system import Side, System
+from supersplit.meter import spend
 from supersplit.operators.base import Operator
 from supersplit.state import State
 
 _ACCURACY = 1e-9
+_EPSILON = float(np.finfo(np.float64).eps)
 _REFRESH = 50  # solves after which B u is recomputed, lest rounding pile up in it
 
 
 @dataclass
 class Warm(State):
-    """What one run keeps between projections: the last solution u, and B u."""
+    """What one run keeps between projections: the last solution u, and B u.
+
+    `exact` says that a factor solved the last checked system in one step. Until the next check,
+    that step is taken without the product that would confirm it.
+    """
 
     u: Array | None = None
     image: Array | None = None
     solves: int = 0
     largest: float = 0.0
+    exact: bool = False
 
 
 class GraphProjection:
@@ -60,10 +67,9 @@ class GraphProjection:
         as the points converge.
         """
         system = self.system
-        if warm.u is None or warm.image is None:
+        if warm.u is None:
             warm.u = x.copy() if system.side == "x" else np.zeros_like(y)
-            warm.image = system.image(warm.u)
-        elif warm.solves % _REFRESH == 0:
+        if warm.image is None or warm.solves % _REFRESH == 0:
             warm.image = system.image(warm.u)
         if system.side == "x":
             residual = system.back(system.inner * (y - warm.image)) + system.shift * (x - warm.u)
@@ -75,7 +81,17 @@ class GraphProjection:
         warm.largest = max(warm.largest, length)
         target = min(_ACCURACY * warm.largest / warm.solves**1.1, 1e-2 * length)
         target = target if reduction is None else reduction * length
-        change, image = conjugate_gradients(system, self.precondition, residual, target)
+        # Below this the residual is only the rounding of the point itself.
+        scale = system.shift * x if system.side == "x" else y
+        target = max(target, 0.1 * _EPSILON * float(np.linalg.norm(scale)), 1e-140)
+        image: Values
+        if warm.exact and warm.solves % _REFRESH:
+            spend(cg_iterations=1)
+            change = self.precondition(residual)
+            image = system.image(change)
+        else:
+            change, image, steps = conjugate_gradients(system, self.precondition, residual, target)
+            warm.exact = steps == 1 and self.choices["preconditioner"] == "cholesky"
         warm.u, warm.image = warm.u + change, warm.image + image
 
         if system.side == "x":

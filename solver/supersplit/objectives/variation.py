@@ -15,7 +15,7 @@ from supersplit.terms import Region
 Neighbours = NDArray[Any]
 """[i, axis] is the entry after entry i along that axis, or i itself where there is none."""
 
-_DUAL_SWEEPS = 6
+_DUAL_WORK = 20_000  # cell updates in a proximal step, unless that is too few sweeps or too many
 
 
 def _neighbours(region: Region) -> Neighbours:
@@ -123,4 +123,4 @@ class TotalVariation(Objective):
 
     def prox(self, z: Array, step: float, memory: Array | None) -> tuple[Array, Array | None]:
         dual = np.zeros(self._after.shape) if memory is None else memory
-        return _prox(z, self._after, step, dual, _DUAL_SWEEPS), dual
+        return _prox(z, self._after, step, dual, min(max(_DUAL_WORK // z.size, 6), 60)), dual

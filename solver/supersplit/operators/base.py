@@ -48,6 +48,15 @@ class Operator(Spec, ABC):
         """The relative rounding error of a product."""
         return float(np.finfo(np.float64).eps)
 
+    @property
+    def x_shape(self) -> tuple[int, ...] | None:
+        """The grid of x, if the operator knows it. A problem that states none takes this one."""
+        return None
+
+    @property
+    def y_shape(self) -> tuple[int, ...] | None:
+        return None
+
     def entries(self) -> "Matrix | None":
         """The same map as a stored matrix, if it is one or is sparse enough to become one."""
         return None
@@ -136,8 +145,9 @@ class _Operators(Registry[Operator]):
 
     def __getitem__(self, name: object) -> type[Operator]:
         if isinstance(name, str) and name not in self.entries() and name in self._broken:
+            cause = self._broken[name]
             raise InputError(
-                f"the operator kind {name!r} is installed but cannot be loaded: {self._broken[name]}"
+                f"the operator kind {name!r} is installed but cannot be loaded: {cause}"
             )
         return super().__getitem__(name)
 

@@ -68,6 +68,19 @@ class Foreign(Operator):
     def precision(self) -> float:
         return max(super().precision, self._mismatch)
 
+    @property
+    def x_shape(self) -> tuple[int, ...] | None:
+        return self._grid("dims")
+
+    @property
+    def y_shape(self) -> tuple[int, ...] | None:
+        return self._grid("dimsd")
+
+    def _grid(self, name: str) -> tuple[int, ...] | None:
+        """PyLops' name for a grid."""
+        grid = getattr(self.wrapped, name, None)
+        return tuple(map(int, grid)) if isinstance(grid, tuple) and len(grid) > 1 else None
+
     def forward(self, x: Array) -> Array:
         return self._apply("matvec", x, self.shape[0])
 

@@ -154,7 +154,8 @@ class Matrix(Operator):
         if count < _DENSE_SHARE * shape[0] * shape[1]:
             return Matrix.unchecked(matrix[index])
         dense = np.zeros(shape, matrix.dtype)
-        products.fill_rows(*self.arrays, index, dense)
+        data, columns, starts = self.arrays
+        products.fill_rows(data, columns, starts, index, dense)
         return Matrix.unchecked(dense)
 
     def row_squares(self, weights: Values = 1.0) -> Array:
