@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from scipy.optimize import minimize
+from scipy.optimize import minimize, nnls
 
 import supersplit as ss
 from formats.helpers import cell, dense, refusal, save_v5, save_v73, written
@@ -106,7 +106,12 @@ def test_a_case_with_no_prescription_gets_placeholders_that_solve(tmp_path):
     variables = workspace(structure("PTV", "TARGET", [1, 2], 1), structure("B", "OAR", [9, 10], 2))
     problem, notes = imported(tmp_path, variables)
     assert "PLACEHOLDER" in notes
-    assert ss.solve(problem).y[:2] == pytest.approx(2, rel=0.05)
+    target, other = (term.weight**0.5 for term in problem.objectives)
+    rows = dense(DOSE)[[0, 1, 8, 9]] * [[target], [target], [other], [other]]
+    best = nnls(rows, [2 * target, 2 * target, 0, 0])[0]
+    dose = ss.solve(problem).y[:2]
+    assert dose == pytest.approx((DOSE @ best)[:2], rel=0.01)
+    assert dose.mean() == pytest.approx(2, rel=0.02)
 
 
 @pytest.mark.parametrize(
