@@ -49,7 +49,7 @@ def summarise(result: Result) -> None:
     _say_figures(("Objective", "Value"), result.objectives, 6)
     if result.certificate:
         say()
-        shares = [(name, f"{share:.1%}") for name, share in result.certificate.conflicts.items()]
+        shares = [(name, f"{share:.1%}") for name, share in display.conflicts(result).items()]
         say_table(("In conflict", "Share"), shares, MOST_ROWS)
     for title, lines in (("Notes", result.notes), ("What to try next", display.advice(result))):
         if lines:
