@@ -19,14 +19,14 @@ demo: $(VENV)/.installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -ra
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -ra --durations 5
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/deptry solver proto server client
-	$(BIN)/lint-imports --no-cache
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/python proto/generate.py --check
 
 proto: $(VENV)/.installed-dev
