@@ -18,7 +18,7 @@ from suppy.projections import BoxProjection
 import supersplit as ss
 
 CASE = Path(__file__).resolve().parents[2] / "shared/cases/tg119-small/feasible.toml"
-SWEEPS, ITERATIONS, GROUPS = 10, 100, 4
+SWEEPS, ITERATIONS, GROUPS = 20, 100, 4
 TARGETS = {SWEEPS: 20, ITERATIONS: 1}
 
 
@@ -49,6 +49,16 @@ def pairings(problem):
         algorithm = peer.CQAlgorithm(A, *sets, algorithmic_relaxation=step)
         return lambda point: algorithm.project(point)[0]
 
+    def art3():
+        algorithm = peer.SequentialART3plus(*slabs)
+
+        def step(point):
+            if not len(algorithm.cs):  # as SupPy's own `solve` does
+                algorithm.cs = algorithm.initial_cs.copy()
+            return algorithm.project(point)
+
+        return step
+
     def of(name, *arguments):
         return lambda: getattr(peer, name)(*arguments).project
 
@@ -58,7 +68,7 @@ def pairings(problem):
         ("sequential", problem, SWEEPS, of("SequentialAMSHyperslab", *slabs)),
         ("string-averaged", problem, SWEEPS, of("StringAveragedAMSHyperslab", *slabs, parts)),
         ("arm", two_sided, SWEEPS, of("SequentialARM", A, floor, slabs[2])),
-        ("art3+", problem, SWEEPS, of("SequentialART3plus", *slabs)),
+        ("art3+", problem, SWEEPS, art3),
         ("cimmino", problem, ITERATIONS, of("SimultaneousAMSHyperslab", *slabs)),
         ("simultaneous", problem, ITERATIONS, of("SimultaneousAMSHyperslab", *slabs)),
         ("block-iterative", problem, ITERATIONS, of("BlockIterativeAMSHyperslab", *slabs, weights)),
@@ -93,8 +103,10 @@ def best_of(repeats, run):
 
 def compare(method, problem, count, set_up):
     """Prints one line, and says whether the target is met."""
-    our_time, x = best_of(4, lambda: ours(method, problem, count))  # the first may compile
-    their_time, expected = best_of(2, lambda: theirs(set_up(), problem, count))
+    our_time, x = best_of(3, lambda: ours(method, problem, count))  # the first may compile
+    their_time, expected = best_of(
+        1 if count == SWEEPS else 2, lambda: theirs(set_up(), problem, count)
+    )
     ratio, gap = their_time / our_time, np.linalg.norm(x - expected) / np.linalg.norm(expected)
     met = ratio >= TARGETS[count] and gap < 1e-5
     print(

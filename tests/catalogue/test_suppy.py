@@ -87,6 +87,20 @@ def test_methods_on_rows(name, theirs, rows, method, ours):
     )
 
 
+def test_art3_plus_refills_its_list():
+    bounds, refills = (B - 0.2, B + 0.2), []
+    peer = F.SequentialART3plus(A, *bounds)
+
+    def step(x):
+        if not len(peer.cs):  # as SupPy's own `solve` does
+            peer.cs = peer.initial_cs.copy()
+            refills.append(x)
+        return peer.project(x)
+
+    assert_same_iterates(step, ss.Problem(A, [ss.Box(*bounds, on="y")]), method="art3+")
+    assert refills
+
+
 def test_bounds_on_x_follow_each_sweep():
     rows = F.SequentialAMSHyperslab(A, *BOUNDS["slabs"], **OVER)
     peer = P.SequentialProjection([rows, P.BoxProjection(np.zeros(N), np.ones(N))])
