@@ -46,6 +46,7 @@ EXACT_SQUARES = {
     "blur": Convolution((5, 6), noise(3, 2)),
     "periodic": Convolution((3, 4, 5), noise(2, 3, 4), "periodic"),
     "fft": Convolution((15, 16), noise(15, 14)),
+    "separable": Convolution((7, 8), np.outer(noise(6), noise(7)), "periodic"),
     "beam": ParallelBeam((6, 9), 8),
     "off centre": ParallelBeam((7, 5), [3, 100, 225, -30], detectors=6, center=1.3),
     "narrow detectors": ParallelBeam((5, 5), 5, spacing=0.3),
@@ -104,6 +105,15 @@ def test_convolution_is_scipys(grid, widths, boundary, mode):
     x, kernel = noise(*grid), noise(*widths)
     wanted = ndimage.convolve(x, kernel, mode=mode)
     assert Convolution(grid, kernel, boundary) @ x == pytest.approx(wanted.ravel(), abs=1e-11)
+
+
+@pytest.mark.parametrize("flaw", [0, 1e-9])
+def test_a_separable_kernel_gives_the_same(flaw):
+    x, kernel = noise(9, 8, 7), np.einsum("i,j,k", noise(4), noise(5), noise(3))
+    kernel[0, 0, 0] += flaw
+    A, wanted = Convolution(x.shape, kernel, "reflect"), ndimage.convolve(x, kernel).ravel()
+    assert A @ x == pytest.approx(wanted, abs=1e-12, rel=0)
+    assert A.rmatvec(wanted) @ x.ravel() == pytest.approx(wanted @ wanted, rel=1e-12)
 
 
 def test_differences_are_numpys():
@@ -206,3 +216,11 @@ def test_describing_an_operator_does_not_import_numba():
 def test_bad_parameters_are_named(make, message):
     with pytest.raises(ss.InputError, match=message):
         make()
+
+
+def test_a_problem_takes_the_grids_of_its_operator():
+    beam = ParallelBeam((4, 5), 3, detectors=6)
+    weighted = ss.Problem(Composition([Diagonal(noise(18)), Scaled(beam, 2), Identity(20)]))
+    assert (weighted.x_shape, weighted.y_shape) == ((4, 5), (3, 6))
+    stacked = ss.Problem(Stack([STORED, beam]))
+    assert (stacked.x_shape, stacked.y_shape) == ((4, 5), None)

@@ -45,7 +45,7 @@ def _recovery(A: ParallelBeam | Convolution, size: int, generator: np.random.Gen
     noise = generator.normal(0, _NOISE * np.sqrt(np.mean(exact**2)), exact.size)
     data = Ball((exact + noise).reshape(A.y_shape), radius=float(np.linalg.norm(noise)), on="y")
     constraints, objectives = [Box(0, 1, on="x"), data], [TotalVariation(on="x")]
-    return Problem(A, constraints, objectives, x_shape=A.x_shape, y_shape=A.y_shape)
+    return Problem(A, constraints, objectives)
 
 
 def _ct(size: int, generator: np.random.Generator) -> Problem:

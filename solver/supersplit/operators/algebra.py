@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Annotated, Any
@@ -17,9 +17,8 @@ from supersplit.operators.diagonal import Diagonal, Identity
 from supersplit.operators.named import Named, assembled, entry_count
 
 
-def _grid(parts: Sequence[Operator], name: str) -> tuple[int, ...] | None:
-    """The first `x_shape`, or `y_shape`, that any of these has."""
-    return next((grid for part in parts if (grid := getattr(part, name, None))), None)
+def _first(grids: Iterable[tuple[int, ...] | None]) -> tuple[int, ...] | None:
+    return next(filter(None, grids), None)
 
 
 @OPERATORS.register
@@ -37,11 +36,11 @@ class Scaled(Named):
 
     @property
     def x_shape(self) -> tuple[int, ...] | None:
-        return _grid([self.operator], "x_shape")
+        return self.operator.x_shape
 
     @property
     def y_shape(self) -> tuple[int, ...] | None:
-        return _grid([self.operator], "y_shape")
+        return self.operator.y_shape
 
     @property
     def precision(self) -> float:
@@ -110,11 +109,11 @@ class Stack(Named):
 
     @property
     def x_shape(self) -> tuple[int, ...] | None:
-        return _grid(self.operators, "x_shape") if self._vertical else None
+        return _first(part.x_shape for part in self.operators) if self._vertical else None
 
     @property
     def y_shape(self) -> tuple[int, ...] | None:
-        return None if self._vertical else _grid(self.operators, "y_shape")
+        return None if self._vertical else _first(part.y_shape for part in self.operators)
 
     @property
     def precision(self) -> float:
@@ -179,11 +178,11 @@ class Composition(Named):
 
     @property
     def x_shape(self) -> tuple[int, ...] | None:
-        return _grid(self._mixing[-1:], "x_shape")
+        return _first(part.x_shape for part in self._mixing[-1:])
 
     @property
     def y_shape(self) -> tuple[int, ...] | None:
-        return _grid(self._mixing[:1], "y_shape")
+        return _first(part.y_shape for part in self._mixing[:1])
 
     @property
     def precision(self) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Annotated, Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from supersplit.operators.named import Formula, Grid, from_table
 _PADDING: dict[str, Any] = {"zero": "constant", "periodic": "wrap", "reflect": "symmetric"}
 _MOST_DIRECT_TAPS = 200  # about where the FFT becomes the faster
 _RUN = 1024  # outputs that stay in the first-level cache while every tap is added
+_TAPS_PER_PASS = 16  # a pass through memory takes as long as this many taps
 _WORK_PER_PART = 4_000_000
 
 
@@ -31,6 +32,28 @@ def _add_taps(
             into, values, tap = out[low:], source[low + shifts[t] :], taps[t]
             for i in range(high - low):
                 into[i] += tap * values[i]
+
+
+def _correlate(source: Array, shifts: IndexArray, taps: Array) -> Array:
+    out = np.zeros(source.size)
+    step = _WORK_PER_PART // max(taps.size, _TAPS_PER_PASS)
+    kernels.in_parallel(
+        lambda p: _add_taps(source, shifts, taps, out, p * step, min((p + 1) * step, out.size)),
+        math.ceil(out.size / step),
+    )
+    return out
+
+
+def _separated(kernel: Array) -> list[Array]:
+    """A kernel for each axis, if their product is this one and they are quicker; else this one."""
+    peak = np.unravel_index(np.abs(kernel).argmax(), kernel.shape)
+    if np.count_nonzero(kernel) <= sum(kernel.shape) + _TAPS_PER_PASS * (kernel.ndim - 1):
+        return [kernel]
+    point = [slice(at, at + 1) for at in peak]
+    lines = [kernel[*point[:axis], :, *point[axis + 1 :]] for axis in range(kernel.ndim)]
+    lines[1:] = [line / kernel[peak] for line in lines[1:]]
+    error = np.abs(reduce(np.multiply, lines) - kernel).max()
+    return lines if error <= 1e-15 * abs(kernel[peak]) else [kernel]
 
 
 @OPERATORS.register
@@ -123,23 +146,21 @@ class Convolution(Formula):
 
         It is wrong where p - j wraps around an edge, which `_valid` leaves out.
         """
-        shifts, taps = self._taps
-        if taps.size > _MOST_DIRECT_TAPS:
+        if sum(taps.size for _, taps in self._passes) > _MOST_DIRECT_TAPS:
             return self._filter_by_fft(extended, square, transposed)
-        source, out = extended.reshape(-1), np.zeros(extended.size)
-        stencil = (shifts if transposed else -shifts, taps**2 if square else taps)
-        step = _WORK_PER_PART // max(taps.size, 16)
-        kernels.in_parallel(
-            lambda p: _add_taps(source, *stencil, out, p * step, min((p + 1) * step, out.size)),
-            math.ceil(out.size / step),
-        )
-        return out.reshape(extended.shape)
+        flat = extended.reshape(-1)
+        for shifts, taps in self._passes:
+            flat = _correlate(flat, shifts if transposed else -shifts, taps**2 if square else taps)
+        return flat.reshape(self._extended)
+
+    def _taps(self, kernel: Array) -> tuple[IndexArray, Array]:
+        """A kernel's nonzero values, after their flat positions in the extended array."""
+        at = np.nonzero(kernel)
+        return np.asarray(np.ravel_multi_index(at, self._extended)), kernel[at]
 
     @cached_property
-    def _taps(self) -> tuple[IndexArray, Array]:
-        """The kernel's nonzero values, and their flat positions in the extended array."""
-        at = np.nonzero(self.kernel)
-        return np.asarray(np.ravel_multi_index(at, self._extended)), self.kernel[at]
+    def _passes(self) -> list[tuple[IndexArray, Array]]:
+        return [self._taps(factor) for factor in _separated(self.kernel)]
 
     def _filter_by_fft(self, extended: Array, square: bool, transposed: bool) -> Array:
         from scipy import fft
@@ -166,7 +187,7 @@ class Convolution(Formula):
         return self.shape[0] * int(np.count_nonzero(self.kernel))
 
     def assemble(self) -> Any:
-        size, (shifts, taps) = self.shape[0], self._taps
+        size, (shifts, taps) = self.shape[0], self._taps(self.kernel)
         numbers = self._extend(np.arange(1, size + 1, dtype=np.int32)).reshape(-1)  # 0: no cell
         outputs = np.arange(numbers.size).reshape(self._extended)[self._valid].reshape(-1)
         cells = np.empty((size, taps.size), np.int32)
