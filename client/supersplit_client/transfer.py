@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import xxhash
 
+from supersplit.kernels import in_parallel
 from supersplit.result import Result
 from supersplit_client.connection import CALL_SECONDS, Backoff, Connection
 from supersplit_proto.arrays import Bytes
@@ -16,9 +17,21 @@ from supersplit_proto.contract import CHUNK_BYTES, MOST_DIGESTS
 from supersplit_proto.v1 import solver_pb2 as pb
 
 _SLOWEST_BYTES_PER_SECOND = 1e6  # sets deadlines; a slower transfer goes on in another call
+_PIECE_BYTES = 16 << 20
 _SEPARATE_UPLOADS = 64
 _REMEMBERED_DIGESTS = 4096
 _digests: dict[bytes, str] = {}
+
+
+def _fingerprint(data: Bytes) -> bytes:
+    pieces = np.array_split(data, 1 + data.size // _PIECE_BYTES)
+    hashes = [b""] * len(pieces)
+
+    def hash_piece(number: int) -> None:
+        hashes[number] = xxhash.xxh3_128(pieces[number].data).digest()
+
+    in_parallel(hash_piece, len(pieces))
+    return b"".join(hashes)
 
 
 def digest(data: Bytes) -> str:
@@ -26,7 +39,7 @@ def digest(data: Bytes) -> str:
 
     To remember it by the array's identity would miss a change made in place.
     """
-    key = xxhash.xxh3_128_digest(data.data)
+    key = _fingerprint(data)
     if (known := _digests.get(key)) is None:
         if len(_digests) >= _REMEMBERED_DIGESTS:
             _digests.clear()

@@ -19,7 +19,7 @@ from supersplit_server.orders import Assignment, Greeting, News, Orders
 if TYPE_CHECKING:
     from supersplit_server.execution import Execution
 
-_LOCAL_NICENESS = 10
+_LOCAL_NICENESS = 5
 _SPARE_BYTES = 256 << 20
 
 

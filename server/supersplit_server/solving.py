@@ -2,12 +2,14 @@
 
 import hashlib
 import mmap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
+from google.protobuf.message import Message
 
 from supersplit import state
 from supersplit.defaults import resolve
@@ -28,7 +30,10 @@ from supersplit_server import result_file
 from supersplit_server.cache import Cache
 from supersplit_server.limits import Limits
 
+T = TypeVar("T")
+
 _operators: Cache[Operator] = Cache(size=4, idle_seconds=900)
+_problems: Cache[Problem] = Cache(size=1, idle_seconds=60)
 _solvers: Cache[Solver] = Cache(size=2, idle_seconds=60)
 
 
@@ -64,29 +69,38 @@ class Request:
         with within("options"):
             return Options.from_tree(self._decoder.table(self._message.options))
 
+    def _warm(self, kept: Cache[T], message: Message, build: Callable[[], T]) -> T:
+        files = [self._home / digest for digest in uploads(message)]
+        if self._message.problem.operator.HasField("matrix") and not files:
+            return build()  # too small to be worth a place
+        key = self._home, hashlib.sha256(message.SerializeToString(deterministic=True)).digest()
+        return kept.get(key, files, build)
+
     def operator(self) -> Operator:
+        """Shared by jobs that differ in their bounds."""
         message = self._message.problem.operator
 
         def build() -> Operator:
             with within("operator"):
                 return OPERATORS.build(self._decoder.operator(message))
 
-        files = [self._home / digest for digest in uploads(message)]
-        if message.HasField("matrix") and not files:  # too small to be worth a place
-            return build()
-        key = self._home, hashlib.sha256(message.SerializeToString(deterministic=True)).digest()
-        return _operators.get(key, files, build)
+        return self._warm(_operators, message, build)
 
-    def problem(self, operator: Operator) -> Problem:
-        tree = self._decoder.outline(self._message.problem)
-        return Problem.from_tree(tree | {"operator": operator})
+    def problem(self) -> Problem:
+        """Shared by jobs that differ in their options."""
+        message = self._message.problem
+
+        def build() -> Problem:
+            return Problem.from_tree(self._decoder.outline(message) | {"operator": self.operator()})
+
+        return self._warm(_problems, message, build)
 
     def solver(self, job_id: str) -> Solver:
         """One for all starts of the job in this process."""
         options = self.options()
 
         def build() -> Solver:
-            return Solver(self.problem(self.operator()), options)
+            return Solver(self.problem(), options)
 
         return build() if options.starts == 1 else _solvers.get(job_id, self.files(), build)
 
@@ -105,15 +119,14 @@ def check(request: Request, limits: Limits) -> int:
     options = request.options()
     limits.require("starts", options.starts, "the job has {} starts")
     limits.require("run_seconds", options.time_limit or 0, "time_limit is {} seconds")
-    operator = request.operator()
-    parts = list(_nested(operator))
+    parts = list(_nested(request.operator()))
     for part in parts:
         limits.require_shape(*part.shape)
     for part in parts:
         if not type(part).__module__.startswith("supersplit."):  # a site's own
             with within(f"operator {part.kind!r}"):
                 Foreign(part)  # which tests the adjoint
-    problem = request.problem(operator)
+    problem = request.problem()
     with within("options"):
         resolve(problem, options)
     return options.starts
