@@ -43,9 +43,9 @@ def conflict():
 def awkward():
     """An awkward name in every place that takes one, and every section that shows one."""
     blocks = [ss.Block(name, "y", [i, i + 6]) for i, name in enumerate(AWKWARD_NAMES)]
-    beams = [ss.Block(f"{name} ", "x", range(4), (2, 2)) for name in AWKWARD_NAMES]
+    beams = [ss.Block(f"{name} ", "x", range(4), (2, 2)) for name in AWKWARD_NAMES[1:3]]
     bounds = [ss.Box(upper=3, on=block, name=block.name) for block in blocks]
-    objectives = [ss.Mean(on=block, name=block.name) for block in blocks[1:3]]
+    objectives = [ss.Mean(on=block, name=block.name) for block in blocks[2:3]]
     units = {"x_unit": AWKWARD_NAMES[1], "y_unit": AWKWARD_NAMES[2]}
     result = result_with(np.arange(12).reshape(2, 6), bounds, objectives, blocks=beams, **units)
     shares = dict.fromkeys(AWKWARD_NAMES, 1 / 6)

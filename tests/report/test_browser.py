@@ -73,34 +73,36 @@ def test_a_plan_can_be_explored(visit, plan):
     assert not target.is_visible()
 
 
-@pytest.mark.parametrize("transposed", [False, True])
-def test_the_pointer_reads_the_cell_under_it(visit, transposed):
+def test_the_pointer_reads_the_cell_under_it(visit):
     """On four axes and one of length 1, with empty cells around that are cropped."""
     values = np.zeros((2, 1, 3, 12, 5))
     values[:, :, :, 6:10] = np.random.default_rng(0).integers(1, 90, (2, 1, 3, 4, 5))
     spot = ss.Block("spot", "y", [np.ravel_multi_index((0, 0, 2, 7, 3), values.shape)])
     page = visit(result_with(values, blocks=[spot]))
-    page.get_by_label("transpose").set_checked(transposed)
     page.get_by_label("Slice of axis 0").fill("1")
     canvas = page.locator("canvas[data-layer]").first
-    box, (down, across) = canvas.bounding_box(), ((8.5 - 4) / 8, 1.5 / 5)
-    down, across = (across, down) if transposed else (down, across)
-    canvas.click(position={"x": across * box["width"], "y": down * box["height"]})
-    assert page.inner_text(".readout") == f"At [1, 0, 2, 8, 1]: {values[1, 0, 2, 8, 1]:.1f}"
+    for transposed, row, column in [(False, 8, 1), (True, 6, 4)]:
+        page.get_by_label("transpose").set_checked(transposed)
+        box, shares = canvas.bounding_box(), [(row - 4 + 0.5) / 8, (column + 0.5) / 5]
+        down, across = reversed(shares) if transposed else shares
+        canvas.click(position={"x": across * box["width"], "y": down * box["height"]})
+        value = values[1, 0, 2, row, column]
+        assert page.inner_text(".readout") == f"At [1, 0, 2, {row}, {column}]: {value:.1f}"
 
 
 def test_two_results_share_a_viewer_with_their_difference(visit):
     block = ss.Block("middle", "y", [4])
     first, second = (result_with(k * np.arange(9).reshape(3, 3), blocks=[block]) for k in (2, 3))
     other = result_with(np.ones((4, 2000)))
-    page = visit({"first": first, "second": second, "other shape": other})
+    page = visit({"first": first, "second": second, AWKWARD_NAMES[2]: other})
     assert page.locator(".viewer").count() == 2
+    assert AWKWARD_NAMES[2] in page.locator("svg text").all_text_contents()
     assert page.locator(".panel b").all_inner_texts() == ["first", "second", "second minus first"]
     assert page.inner_text(".readout") == "At [1, 1], in middle: 8.0  |  12.0  |  4.0"
 
 
 def test_names_stay_text(visit, awkward):
-    page = visit(dict.fromkeys(AWKWARD_NAMES[:2], awkward), title=AWKWARD_NAMES[0])
+    page = visit({AWKWARD_NAMES[1]: awkward}, title=AWKWARD_NAMES[0])
     assert page.evaluate("window.injected") is None
     assert page.inner_text("h1") == AWKWARD_NAMES[0]
     assert page.locator("label:has(.outline)").all_inner_texts() == AWKWARD_NAMES

@@ -150,8 +150,8 @@ def test_bad_arguments_are_named(plan, call, message):
         call(plan)
 
 
-def test_no_global_state_is_touched_and_no_solver_loaded(plan, tmp_path):
-    plan.save(tmp_path)
+def test_no_global_state_is_touched_and_no_solver_loaded(tmp_path):
+    result_with(np.eye(2), [ss.Box(upper=1, on="y")]).save(tmp_path)
     script = """
 import sys, matplotlib
 from supersplit_client import report

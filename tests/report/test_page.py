@@ -46,7 +46,8 @@ def test_the_real_case_states_no_unit_yet_reads_as_a_plan(cases, tmp_path):
     assert "Gy" not in page.text
 
 
-def test_neutral_words_on_request_and_dose_words_too(plan, tmp_path):
+def test_neutral_words_on_request_and_dose_words_too(tmp_path):
+    plan = result_with(np.eye(2), blocks=[ss.Block("PTV", "y", [0])], y_unit="Gy")
     text = Page(write_report(plan, tmp_path, dose=False)).text
     assert not re.search("dose|voxel|D95|patient|fluence|structure", text, re.IGNORECASE)
     assert "5th percentile" in text
@@ -113,12 +114,13 @@ def test_noise_on_huge_grids_with_hundreds_of_blocks_stays_small(tmp_path):
         assert admitted in page.text
 
 
-def test_nothing_but_a_page_is_overwritten(ramp, tmp_path):
+def test_nothing_but_a_page_is_overwritten(tmp_path):
+    result = result_with([1])
     (tmp_path / "problem.toml").write_text("kept")
     with pytest.raises(ss.InputError, match="not an HTML file"):
-        write_report(ramp, tmp_path / "problem.toml")
+        write_report(result, tmp_path / "problem.toml")
     with pytest.raises(ss.InputError, match="cannot be written"):
-        write_report(ramp, tmp_path / "problem.toml" / "page.html")
+        write_report(result, tmp_path / "problem.toml" / "page.html")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["kept"]
 
 

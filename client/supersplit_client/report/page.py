@@ -13,7 +13,7 @@ from markupsafe import Markup
 
 from supersplit import display
 from supersplit.errors import InputError
-from supersplit.formats.publishing import publish
+from supersplit.formats.publishing import check_writable, publish
 from supersplit.result import Result
 from supersplit_client.report import conflicts, convergence, histograms, tables
 from supersplit_client.report.drawing import printable
@@ -47,6 +47,7 @@ def write_report(
         results = as_list(results)  # an iterator can be read only once
     study = Study.of(results, dose)
     path = _destination(as_list(results), out)
+    check_writable(path.parent, [path.name])
     page = _render(study, title).encode()
 
     def write(folder: Path) -> None:
