@@ -1,0 +1,111 @@
+"""A real scan from every fourth angle, against scikit-image: python benchmarks/tooth.py
+
+There is no ground truth, so each picture is judged by how well it predicts the angles left out.
+The scan is TomoPy's tooth.h5, from Argonne National Laboratory.
+"""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import ndimage
+from skimage.transform import iradon, iradon_sart, radon
+
+import supersplit as ss
+from supersplit.operators import ParallelBeam
+
+CASE = Path(__file__).resolve().parents[2] / "shared/cases/ct/tooth.h5"
+AXIS = 296.2
+WIDTH = 593  # the detectors that put the axis in the middle, as scikit-image needs; the rest is air
+AIR = np.s_[:, :60]
+FILTERS = ("ramp", "shepp-logan", "cosine", "hamming", "hann")
+SWEEPS = 16  # the error is least about here, and grows again
+
+
+def read(path):
+    """The angles and the sinogram of the first slice, with the air at zero and the axis centred."""
+    with h5py.File(path) as file:
+        scan = file["exchange"]
+        dark, white = (scan[name][:, 0].mean(axis=0) for name in ("data_dark", "data_white"))
+        sinogram = -np.log((scan["data"][:, 0] - dark) / (white - dark)).astype(np.float64)
+        angles = scan["theta"][:].astype(np.float64)
+    sinogram = ndimage.shift(sinogram, (0, WIDTH // 2 - AXIS), mode="nearest")[:, :WIDTH]
+    return angles, sinogram - sinogram[AIR].mean()
+
+
+def with_total_variation(angles, sinogram, time_limit):
+    """The radius is not tuned. It is the noise in the air, grown where fewer photons pass."""
+    A = ParallelBeam((WIDTH, WIDTH), angles, detectors=WIDTH)
+    radius = sinogram[AIR].std() * np.sqrt(np.exp(sinogram).sum())
+    constraints = [ss.Box(lower=0, on="x"), ss.Ball(sinogram, radius=radius, on="y")]
+    problem = ss.Problem(A, constraints, [ss.TotalVariation(on="x")], x_shape=A.x_shape)
+    result = ss.solve(problem, time_limit=time_limit)
+    yield f"{result.status}, {result.reason}, {result.products} products", result.x.reshape(A.grid)
+
+
+def filtered_back_projections(angles, sinogram):
+    for name in FILTERS:
+        yield f"{name} filter, clipped at 0", iradon(sinogram.T, angles, filter_name=name).clip(0)
+        yield f"{name} filter", iradon(sinogram.T, angles, filter_name=name)
+
+
+def sart_sweeps(angles, sinogram):
+    image = None
+    for sweep in range(1, SWEEPS + 1):
+        image = iradon_sart(sinogram.T, angles, image, clip=(0, np.inf))
+        yield f"{sweep} sweeps, clipped at 0", image.copy()
+
+
+def draw(pictures, path):
+    figure = Figure(figsize=(10.5, 3.8), layout="constrained")
+    brightest = np.quantile(pictures["supersplit"], 0.999)
+    for axes, (name, image) in zip(figure.subplots(1, 3), pictures.items(), strict=True):
+        axes.imshow(image[110:-110, 110:-110], cmap="gray", vmin=0, vmax=brightest)
+        axes.set(title=name, xticks=[], yticks=[])
+    figure.savefig(path, dpi=90)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scan", nargs="?", type=Path, default=CASE)
+    parser.add_argument("--time-limit", type=float, default=30, help="of our solve, in seconds")
+    parser.add_argument("--picture", type=Path, help="where to draw the three reconstructions")
+    arguments = parser.parse_args()
+    angles, sinogram = read(arguments.scan)
+    used = np.arange(angles.size) % 4 == 0
+    given, left_out = (angles[used], sinogram[used]), sinogram[~used]
+    ours = ParallelBeam((WIDTH, WIDTH), angles[~used], detectors=WIDTH)
+    disc = np.hypot(*(np.indices(ours.grid) - WIDTH // 2)) <= WIDTH // 2
+
+    def error(prediction):
+        return np.linalg.norm(prediction.ravel() - left_out.ravel()) / np.linalg.norm(left_out)
+
+    methods = {
+        "supersplit": with_total_variation(*given, arguments.time_limit),
+        "filtered back-projection": filtered_back_projections(*given),
+        "SART": sart_sweeps(*given),
+    }
+    print(f"{used.sum()} of {angles.size} angles. Relative error on the others, as projected by")
+    print(f"{'':26}{'supersplit':>11}{'skimage':>9}{'seconds':>9}  the best setting")
+    pictures, errors = {}, {}
+    for name, settings in methods.items():
+        began = time.perf_counter()
+        tried = dict(settings)
+        seconds = time.perf_counter() - began
+        best = min(tried, key=lambda setting: error(ours @ tried[setting]))
+        image = pictures[name] = tried[best]
+        errors[name] = error(ours @ image), error(radon(image * disc, angles[~used]).T)
+        print(f"{name:26}{errors[name][0]:11.4f}{errors[name][1]:9.4f}{seconds:9.1f}  {best}")
+    ratio = max(errors.pop("supersplit")) / min(map(min, errors.values()))
+    print(f"Our larger error is {ratio:.2f} of the peers' smallest (target: below 1).")
+    if arguments.picture:
+        draw(pictures, arguments.picture)
+    return 0 if ratio < 1 else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
