@@ -1,8 +1,8 @@
 """What the service adds: to Status under load, and to a solve on a matrix that it has.
 
-    python benchmarks/service_latency.py [status | job]
+    python benchmarks/service_latency.py [status] [feasible] [tv]
 
-The second needs the case tg119-photon in ~/.cache/supersplit-cases.
+The last two need the case tg119-photon in ~/.cache/supersplit-cases.
 """
 
 import asyncio
@@ -87,8 +87,8 @@ def status_under_load(server: Server, client: Client, workers: int) -> None:
 
 def job_overhead(client: Client, name: str, repeats: int) -> None:
     problem = ss.load(PHOTON / name)
-    ss.solve(problem)
-    client.submit(problem).result()
+    ss.solve(problem, time_limit=2)  # loads the kernels, and uploads the matrix
+    client.submit(problem, time_limit=2).result()
     local, remote = [], []
     for _ in range(repeats):
         local.append(timed(lambda: ss.solve(problem)))
@@ -102,7 +102,7 @@ def job_overhead(client: Client, name: str, repeats: int) -> None:
 
 
 def main() -> None:
-    wanted = sys.argv[1:] or ["status", "job"]
+    wanted = sys.argv[1:] or ["status", "feasible", "tv"]
     with (
         tempfile.TemporaryDirectory() as folder,
         Server(folder, "--metrics", "127.0.0.1:0") as server,
@@ -112,9 +112,9 @@ def main() -> None:
         eventually(lambda: server.metric("supersplit_workers") == workers)
         if "status" in wanted:
             status_under_load(server, client, workers)
-        if "job" in wanted:
-            job_overhead(client, "feasible.toml", 7)
-            job_overhead(client, "tv.toml", 3)
+        for name, repeats in (("feasible", 7), ("tv", 3)):
+            if name in wanted:
+                job_overhead(client, f"{name}.toml", repeats)
 
 
 if __name__ == "__main__":
