@@ -97,10 +97,11 @@ def _dot(data: Raw, columns: Raw | None, first: int, last: int, x: Array) -> flo
     if columns is None:
         for j in range(row.size):
             total += row[j] * x[j]
-    else:
-        at = columns[first:last]
+    else:  # four sums in rotation keep the adder busy, and beat the compiler's vector gathers
+        at, a, b, c, d = columns[first:last], 0.0, 0.0, 0.0, 0.0
         for k in range(row.size):
-            total += row[k] * x[at[k]]
+            a, b, c, d = b, c, d, a + row[k] * x[at[k]]
+        total = a + b + c + d
     return total
 
 
