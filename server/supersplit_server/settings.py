@@ -140,6 +140,18 @@ def _on_loopback(address: str) -> bool:
     return parts is not None and is_loopback(parts[0])
 
 
+def _check_scheduler(address: str) -> None:
+    """Dask's client, given a malformed address, is left half made and holds up the exit."""
+    if address.endswith(".json"):
+        return
+    from distributed.comm import get_address_host_port
+
+    try:
+        get_address_host_port(address)
+    except ValueError as error:
+        raise InputError(f"--scheduler: cannot use {address!r}: {error}") from None
+
+
 def _scheduler_security(flags: argparse.Namespace) -> Any:
     ca, cert, key = flags.scheduler_tls_ca, flags.scheduler_tls_cert, flags.scheduler_tls_key
     if not (ca or cert or key):
@@ -167,6 +179,8 @@ def read_settings(arguments: Sequence[str] | None) -> Settings:
     """Also sets up the logs, which the checks here may write to."""
     flags = _parser().parse_args(arguments)
     logs.configure(flags.log_format == "json" if flags.log_format else not sys.stderr.isatty())
+    if flags.scheduler:
+        _check_scheduler(flags.scheduler)
     security = _scheduler_security(flags)
     remote = partial(cluster.connect, flags.scheduler, security=security)
     return Settings(

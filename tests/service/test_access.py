@@ -188,3 +188,9 @@ def test_a_broken_certificate_is_named(site, tmp_path):
     ended = subprocess.run(server.command(), capture_output=True, text=True)
     assert (ended.returncode, ended.stderr.count("\n")) == (2, 1)
     assert "not a PEM certificate" in ended.stderr
+
+
+@pytest.mark.parametrize("address", ["foo://127.0.0.1:1", "127.0.0.1", "127.0.0.1:port"])
+def test_a_malformed_scheduler_address_is_named(address):
+    with pytest.raises(ss.InputError, match="--scheduler: cannot use"):
+        read_settings(["--scheduler", address])
