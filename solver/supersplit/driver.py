@@ -14,8 +14,10 @@ from supersplit.auto.method import automatic
 from supersplit.defaults import first_point, resolve
 from supersplit.fields import Array
 from supersplit.history import Recorder
+from supersplit.kernels import blas_threads
 from supersplit.meter import Cost, metered
 from supersplit.methods.base import METHODS, Algorithm, BreakdownError, Iterate
+from supersplit.operators.foreign import Foreign
 from supersplit.options import Options
 from supersplit.problem import Problem
 from supersplit.result import Certificate, History, Reason, Result, Run, Status
@@ -127,7 +129,10 @@ class Solver:
         ledger = (
             saved.loads(resume) if resume else Ledger(first_point(self.model, self.options, index))
         )
-        return _Start(self, index, hooks or Hooks(), ledger).run()
+        # BLAS threads gain nothing on vectors, and spin on the cores that the kernels need. A
+        # user's operator may well depend on them, though.
+        with blas_threads(None if isinstance(self.model.operator, Foreign) else 1):
+            return _Start(self, index, hooks or Hooks(), ledger).run()
 
     def result(self, outcomes: Sequence[Outcome]) -> Result:
         """The result of these starts: that of the best, with the costs of all."""

@@ -62,12 +62,42 @@ def threads() -> int:
     return _limit.get() or cores()
 
 
-@cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (SciPy brings a BLAS of its own, which must be loaded first)
-    from threadpoolctl import ThreadpoolController
+class _Blas:
+    """BLAS's thread count, which is one for the whole process and is put back by the last user."""
 
-    return ThreadpoolController()
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._original: list[int] = []
+
+    @cached_property
+    def _libraries(self) -> list[Any]:
+        import scipy.linalg  # noqa: F401  (SciPy brings a BLAS of its own, which must be loaded)
+        from threadpoolctl import ThreadpoolController
+
+        return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+    @contextmanager
+    def held(self, count: int | None) -> Iterator[None]:
+        """With None, as many threads as the caller's limit, or else the process, allows."""
+        with self._lock:
+            before = [library.num_threads for library in self._libraries]
+            self._original = self._original if self._users else before
+            self._users += 1
+            self._set([count or _limit.get() or min(n, cores()) for n in self._original])
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                self._set(before if self._users else self._original)
+
+    def _set(self, counts: list[int]) -> None:
+        for library, count in zip(self._libraries, counts, strict=True):
+            library.set_num_threads(count)
+
+
+blas_threads = _Blas().held
 
 
 @contextmanager
@@ -75,7 +105,7 @@ def limit_threads(count: int) -> Iterator[None]:
     """Hold kernels called from this thread, and BLAS, to `count` threads."""
     token = _limit.set(count)
     try:
-        with _blas().limit(limits=count):
+        with blas_threads(count):
             yield
     finally:
         _limit.reset(token)

@@ -102,6 +102,13 @@ def test_a_large_operator_is_proved_infeasible_without_entries():
     assert_proved(problem, ss.solve(problem), A)
 
 
+def test_a_conflict_among_the_boxes_is_proved_beside_a_set_of_the_users():
+    problem = gallery.build("planning-infeasible")
+    own = ss.CustomSet(lambda x: np.minimum(x, 1e6), on="x")
+    problem = dataclasses.replace(problem, constraints=[*problem.constraints, own])
+    assert_proved(problem, ss.solve(problem))
+
+
 def test_a_miss_within_the_tolerance_is_feasible():
     problem = ss.Problem([[1.0], [1.0]], [ss.Box([1, 0], [2, 0.999], on="y")])
     assert ss.solve(problem, tolerance=1e-2).status == "feasible"

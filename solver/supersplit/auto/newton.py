@@ -40,8 +40,7 @@ def cost(work: Workspace) -> float:
     """About what a Newton phase costs, in quasi-Newton steps; infinite if it is out of reach."""
     model = work.model
     short, long = sorted(model.operator.shape)
-    curved = any(not isinstance(p.term, LinearSet) for p in (*model.x.others, *model.y.others))
-    if curved or short > DENSE_SIDE or not work.readable:
+    if short > DENSE_SIDE or not work.readable:
         return np.inf
     if not model.operator.stored:
         return short / 2
@@ -49,19 +48,25 @@ def cost(work: Workspace) -> float:
 
 
 class Newton:
-    """Works on v = (x, A x, the linear sets' forms), with the bounds sign * v[at] <= limit."""
+    """Works on v = (x, A x, the linear sets' forms), with the bounds sign * v[at] <= limit.
+
+    Sets that are neither boxes nor linear are left out.
+    """
 
     def __init__(self, work: Workspace) -> None:
         model = work.model
-        rows, lower, upper = [], [model.x.lower, model.y.lower], [model.x.upper, model.y.upper]
-        self.normals: list[Array] = []
-        for placed in (*model.x.others, *model.y.others):
-            assert isinstance(placed.term, LinearSet)
+        rows: list[Array] = []
+        lower, upper = [model.x.lower, model.y.lower], [model.x.upper, model.y.upper]
+        self.others = (*model.x.others, *model.y.others)
+        self.normals: dict[str, tuple[int, Array]] = {}
+        for placed in self.others:
+            if not isinstance(placed.term, LinearSet):
+                continue
             normal, low, high = placed.term.form(placed.region.size)
             length = np.linalg.norm(normal)
             row = np.zeros(model.x.size if placed.region.space == "x" else model.y.size)
             row[placed.region.index] = normal / length
-            self.normals.append(normal / length)
+            self.normals[placed.name] = model.y.size + len(rows), normal / length
             rows.append(row if placed.region.space == "x" else model.operator.rmatvec(row))
             lower.append(np.array([low / length]))
             upper.append(np.array([high / length]))
@@ -103,9 +108,12 @@ class Newton:
         return Path(x, slack, reach**2 / slack, x, 1 / reach**2)
 
     def step(self, path: Path) -> None:
-        slack, force = path.slack, path.force
+        slack, force, excess = path.slack, path.force, self._levels(path.x) - self.limit
+        if not (excess > 0).any():
+            path.ended = True
+            return
         barrier = float(slack @ force) / slack.size
-        unmet = self._levels(path.x) - force / self.weight + slack - self.limit
+        unmet = excess - force / self.weight + slack
         stiffness = 1 / (1 / self.weight + slack / force)
         on_x, on_rows = self._summed(stiffness)
         pull = path.pull * self.columns
@@ -133,10 +141,13 @@ class Newton:
         path.ended = not (length > 1e-8 and path.slack @ path.force > 1e-14 * merit > 1e-200)
 
     def forces(self, path: Path) -> list[Array]:
-        """The multiplier of the box on y, and then of each linear set."""
+        """The multiplier of the box on y, and then of each other set."""
         on_rows = self._summed(self.sign * path.force)[1]
-        m = on_rows.size - len(self.normals)
-        return [on_rows[:m], *(f * n for f, n in zip(on_rows[m:], self.normals, strict=True))]
+        forces = [on_rows[: on_rows.size - len(self.normals)]]
+        for placed in self.others:
+            row, normal = self.normals.get(placed.name, (0, np.zeros(placed.region.size)))
+            forces.append(on_rows[row] * normal)
+        return forces
 
     def _solver(self, on_rows: Array, on_x: Array) -> Callable[[Array], Array]:
         """Solves (A' diag(on_rows) A + diag(on_x)) d = r, on the shorter side."""

@@ -4,14 +4,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from supersplit.auto import proof
+from supersplit.auto import emphasis, proof
 from supersplit.auto.presolve import LinearObjectives, WorkingRows
 from supersplit.auto.seeking import Search, Seeker
-from supersplit.auto.splitting import Split, Splitter, first_emphasis
+from supersplit.auto.splitting import Split, Splitter
 from supersplit.auto.stopping import Record
 from supersplit.auto.workspace import Workspace
 from supersplit.certificate import check
 from supersplit.fields import Array, IndexArray, Values
+from supersplit.graph.preconditioners import DENSE_SIDE, choose
 from supersplit.methods.base import Algorithm, BreakdownError, Iterate
 from supersplit.model import Model
 from supersplit.options import Options
@@ -19,6 +20,8 @@ from supersplit.result import Certificate, Reason
 from supersplit.state import State
 
 _FIRST_BUDGET = 400  # quasi-Newton steps; doubled after each search that fails
+_FEW_PRODUCTS = 500  # an operator whose entries cost no more is read out at once
+_HARD_CG = 4  # iterations for each projection, beyond which a factor would pay
 _RUNAWAY = 1e8
 
 
@@ -39,6 +42,8 @@ class AutoState(State):
     search: Search | None
     split: Split | None = None
     lowering: bool = False
+    read_out: bool = False
+    cg_iterations: int = 0
     pass_at: int = 12
     restart_at: int = 0
     record: Record = field(default_factory=Record)
@@ -56,26 +61,46 @@ class Auto(Algorithm[AutoState]):
         self.lowers = wanted and options.steps.perturbations > 0
         crossed = proof.of_crossed_boxes(model)
         self.crossed = check(model, crossed, self.tolerance) if crossed else None
-        self._shared: Seeker | None = None
+        self._first: Seeker | None = None
 
     @property
     def stops_itself(self) -> bool:
         return True
 
     def _seeker(self, state: AutoState) -> Seeker:
-        """The setup for the state's rows; that of an earlier start, if it ended on the same."""
+        """The setup for the state's rows. The first is kept for other starts, which often agree."""
         if state.tools.seeker is None:
-            seeker = self._shared
+            seeker = None if state.read_out else self._first
             if not (seeker and np.array_equal(seeker.work.rows, state.rows)):  # type: ignore[arg-type]
-                self._shared = None
-                seeker = self._shared = Seeker(Workspace(self.model, state.rows))
+                seeker = self._set_up(state, None)
+            if self._first is None and not state.read_out and self.options.starts > 1:
+                self._first = seeker
             state.tools.seeker = seeker
         return state.tools.seeker
 
-    def _splitter(self, state: AutoState, emphasis: list[Values]) -> Splitter:
+    def _set_up(self, state: AutoState, earlier: Workspace | None) -> Seeker:
+        work = Workspace(self.model, state.rows)
+        if state.read_out and work.readable:
+            work.read_out(self.model, earlier)
+        return Seeker(work)
+
+    def _consider_reading(self, state: AutoState, products: int) -> None:
+        """Read an operator's entries out, for a factor, if that takes at most these products."""
+        work = self._seeker(state).work
+        operator = work.model.operator
+        cheap = work.readable and min(operator.shape) <= min(products, DENSE_SIDE)
+        if (
+            cheap
+            and self.options.preconditioner == "auto"
+            and choose(operator, 1.0, 1.0, "auto")[1] != "cholesky"
+        ):
+            state.read_out = True
+            state.tools.seeker = self._set_up(state, None)
+
+    def _splitter(self, state: AutoState, stresses: list[Values]) -> Splitter:
         if state.tools.splitter is None:
             work, preconditioner = self._seeker(state).work, self.options.preconditioner
-            splitter = Splitter(work, self.linear.slope, state.lowering, emphasis, preconditioner)
+            splitter = Splitter(work, self.linear.slope, state.lowering, stresses, preconditioner)
             state.tools.splitter = splitter
             state.choices |= splitter.consensus.graph.choices
         return state.tools.splitter
@@ -107,7 +132,9 @@ class Auto(Algorithm[AutoState]):
     def _grow(self, state: AutoState, y: Array) -> bool:
         rows = self.working.grown(state.rows, y)
         if grew := rows is not state.rows:
+            earlier = self._seeker(state).work if state.read_out else None
             state.rows, state.tools.seeker = rows, None
+            state.tools.seeker = self._set_up(state, earlier)
         return grew
 
     def _review(self, state: AutoState, search: Search) -> None:
@@ -130,8 +157,10 @@ class Auto(Algorithm[AutoState]):
         elif not search.spent and self._grow(state, y):
             self._seeker(state).adopt(search, y if state.rows is None else y[state.rows])
         elif search.settled or search.spent or (close and self.crossed):
-            certificate = self.crossed or self._certificate(state, search)
-            stop = "certificate" if certificate else self._end_search(state, search, proximity)
+            if certificate := self.crossed or self._certificate(state, search):
+                stop = "certificate"
+            elif state.split or not self._seeker(state).try_linear_part(search):
+                stop = self._end_search(state, search, proximity)
         elif x is search.x:
             search.y = y if state.rows is None else y[state.rows]
         state.tools.checked = Iterate(x, proximity, values, False, stop, certificate, y)
@@ -151,8 +180,11 @@ class Auto(Algorithm[AutoState]):
             return "converged"
         if state.split is None or state.lowering != record.found:
             state.lowering, state.split, state.tools.splitter = record.found, None, None
-            emphasis = first_emphasis(self._seeker(state).work, search.x, search.y)
-            state.split = self._splitter(state, emphasis).start(search.x, emphasis)
+            self._consider_reading(state, _FEW_PRODUCTS)
+            work = self._seeker(state).work
+            name = choose(work.model.operator, 1.0, 1.0, self.options.preconditioner)[1]
+            first = emphasis.at_first(work, search.x, search.y, emphasis.limits(name)[0])
+            state.split = self._splitter(state, first).start(search.x, first)
             state.choices["lowering" if record.found else "fallback"] = "Douglas-Rachford"
         else:
             self._resume(state, state.split)
@@ -163,7 +195,7 @@ class Auto(Algorithm[AutoState]):
         return self._plan_window(state, split)
 
     def _plan_window(self, state: AutoState, split: Split) -> Reason | None:
-        window = max(min(max(split.steps // 2, 20), 60), split.steps // 20)
+        window = max(min(max(split.steps // 2, 20), 60), min(split.steps // 20, 1000))
         state.restart_at = split.steps + window
         total = self.model.total(self._values(state, split.x, split.y))
         if 0 < _RUNAWAY * split.stake < state.record.first - total:
@@ -174,6 +206,9 @@ class Auto(Algorithm[AutoState]):
         """End a window: choose the next size and weights, and seek from where it has got to."""
         self._splitter(state, split.emphasis).restart(split)
         state.tools.splitter = None
+        state.cg_iterations += split.warm.steps
+        if state.cg_iterations > _HARD_CG * split.steps:
+            self._consider_reading(state, 2 * state.cg_iterations)
         if state.rows is not None:
             self._grow(state, self.model.operator.matvec(split.x))
         if state.lowering:

@@ -10,6 +10,7 @@ from supersplit.auto.quasi_newton import Memory, QuasiNewton
 from supersplit.auto.workspace import Workspace
 from supersplit.fields import Array
 from supersplit.methods.base import BreakdownError
+from supersplit.sets.linear import LinearSet
 from supersplit.state import State
 
 _FEWEST_QUICK_STEPS = 50
@@ -43,7 +44,10 @@ class Seeker:
     def __init__(self, work: Workspace) -> None:
         self.work = work
         self.quick = QuasiNewton(work)
-        self.newton_cost = max(cost(work), _FEWEST_QUICK_STEPS)
+        others = (*work.model.x.others, *work.model.y.others)
+        self.curved = any(not isinstance(placed.term, LinearSet) for placed in others)
+        self.factorable = cost(work) < np.inf
+        self.newton_cost = np.inf if self.curved else max(cost(work), _FEWEST_QUICK_STEPS)
 
     @cached_property
     def newton(self) -> Newton:
@@ -59,7 +63,7 @@ class Seeker:
         if search.memory:
             search.memory.gradient = None
         if search.path:
-            search.path = self.newton.start(search.x) if self.newton_cost < np.inf else None
+            search.path = self.newton.start(search.x) if self.factorable else None
             search.newton_steps = 0
 
     def step(self, search: Search) -> None:
@@ -76,6 +80,13 @@ class Seeker:
             search.settled and search.budget >= self.newton_cost
         ):
             search.path, search.memory, search.settled = self.newton.start(search.x), None, False
+
+    def try_linear_part(self, search: Search) -> bool:
+        """Give a failed search Newton steps without the curved sets: the rest may conflict."""
+        if search.path or not (self.curved and self.factorable):
+            return False
+        search.path, search.memory, search.settled = self.newton.start(search.x), None, False
+        return True
 
     def _newton_step(self, search: Search, path: Path) -> None:
         search.newton_steps += 1

@@ -15,11 +15,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from supersplit.auto.emphasis import limits, of_boxes
 from supersplit.auto.workspace import Workspace
 from supersplit.defaults import typical_size
 from supersplit.fields import Array, IndexArray, Values
 from supersplit.graph.consensus import Consensus, Part
-from supersplit.graph.preconditioners import DENSE_SIDE
 from supersplit.graph.projection import Warm
 from supersplit.objectives.base import Objective
 from supersplit.state import State
@@ -27,7 +27,6 @@ from supersplit.state import State
 _RELAXATION = 1.7
 _CG_REDUCTION = 0.1
 _X_WEIGHT = 0.1  # of a column, against the rows that it meets
-_READ_OUT = 500  # an operator with a side this short is read out, and factorised
 _FIRST_SIZE = 0.03  # the first perturbation, as a share of the point
 _HEADROOM, _KERNEL = 1e6, 0.98  # after r restarts, size <= headroom * kernel**r * first size
 
@@ -45,13 +44,13 @@ class Split(State):
     z: Array
     x: Array
     y: Array
+    origin: tuple[Array, Array]
+    emphasis: list[Values]
+    memories: list[Array | None]
     size: float
     ceiling: float
     pull: float
     stake: float
-    emphasis: list[Values]
-    memories: list[Array | None]
-    origin: tuple[Array, Array]
     lead: Values = 0.0
     warm: Warm = field(default_factory=Warm)
     steps: int = 0
@@ -91,9 +90,8 @@ class Splitter:
         for region, stress in zip(regions, emphasis[2:], strict=False):
             weight = factor[region.space] * work.weight(region) * stress
             parts.append(Part(region.space, region.index, weight))
-        small = work.readable and min(model.operator.shape) <= _READ_OUT
-        operator = work.matrix if small and preconditioner == "auto" else model.operator
-        self.consensus = Consensus(operator, parts, preconditioner)
+        self.consensus = Consensus(model.operator, parts, preconditioner)
+        self.limits = limits(self.consensus.graph.choices["preconditioner"])
 
     def _dot(self, a: Array, b: Array) -> float:
         return sum(self._dots(a, b))
@@ -120,19 +118,8 @@ class Splitter:
         size = max(_FIRST_SIZE * length / (pull or 1.0), min(reaches, default=0.0))
         size = size or _FIRST_SIZE / (pull or 1.0)
         memories: list[Array | None] = [None] * len(self.objectives)
-        return Split(
-            self.work.rows,
-            z,
-            x,
-            y,
-            size,
-            _HEADROOM * size,
-            pull,
-            size * pull**2,
-            emphasis,
-            memories,
-            (x, y),
-        )
+        sizes = size, _HEADROOM * size, pull, size * pull**2
+        return Split(self.work.rows, z, x, y, (x, y), emphasis, memories, *sizes)
 
     def step(self, split: Split) -> None:
         split.z += _RELAXATION * self._move(split)[1]
@@ -179,34 +166,21 @@ class Splitter:
         split.ceiling *= _KERNEL
         size = min(factor * split.size, split.ceiling)
 
-        split.emphasis[:2] = self._emphasis(split, lead, residual)
+        leads = self.consensus.copies(lead)
+        reflections = [split.x - leads[0], split.y - leads[1]]
+        weights = [part.weight for part in self.consensus.parts[:2]]
+        split.emphasis[:2] = of_boxes(
+            self.work.model, reflections, weights, split.emphasis[:2], residual, self.limits
+        )
+        del reflections
         for i in range(2, len(travels)):
             if travels[i]:
                 own = _toward(turns[i], travels[i]) * factor
                 stress = split.emphasis[i] * own
-                split.emphasis[i] = float(np.clip(stress, *_emphasis_limits(self.work)))
+                split.emphasis[i] = float(np.clip(stress, *self.limits))
         for part, copy in zip(self.consensus.parts, self.consensus.copies(lead), strict=True):
             copy *= part.weight / split.size
         split.size = size
-
-    def _emphasis(self, split: Split, lead: Array, residual: float) -> list[Values]:
-        """For each bound, its force over its room, both blurred by the error that remains."""
-        model, parts = self.work.model, self.consensus.parts
-        boxes = zip(
-            (model.x, model.y), (split.x, split.y), self.consensus.copies(lead), strict=False
-        )
-        forces, rooms = [], []
-        for i, (space, point, ahead) in enumerate(boxes):
-            root = np.sqrt(parts[i].weight / split.emphasis[i])
-            nearest = space.clip(point - ahead)
-            forces.append(np.abs(point - ahead - nearest) * split.emphasis[i] * root)
-            rooms.append(np.minimum(nearest - space.lower, space.upper - nearest) * root)
-        blur = residual / math.sqrt(1 + sum(map(np.count_nonzero, forces))) + 1e-300
-        limits = _emphasis_limits(self.work)
-        return [
-            np.clip((force + blur) / (room + blur), *limits) ** 0.75 * old**0.25
-            for force, room, old in zip(forces, rooms, split.emphasis, strict=False)
-        ]
 
     def resume(self, split: Split) -> None:
         """Go on after a restart, from the same point and multipliers."""
@@ -240,22 +214,3 @@ def _reach(objective: Objective, z: Array, gradient: Array) -> float:
         if (power := power + 1) > 40:
             return 0.0
     return 4.0**power
-
-
-def _emphasis_limits(work: Workspace) -> tuple[float, float]:
-    """Uneven weights cost a factorisation nothing, but they slow conjugate gradients down."""
-    operator = work.model.operator
-    direct = min(operator.shape) <= (DENSE_SIDE if operator.stored else _READ_OUT) and work.readable
-    return (1e-4, 1e3) if direct else (0.1, 3.0)
-
-
-def first_emphasis(work: Workspace, x: Array, y: Array) -> list[Values]:
-    """Less weight for the bounds that the first perturbations are unlikely to reach."""
-    model, least = work.model, _emphasis_limits(work)[0]
-    emphasis: list[Values] = []
-    for name, space, point in (("x", model.x, x), ("y", model.y, y)):
-        root = np.sqrt(work.weights[name])
-        room = np.minimum(point - space.lower, space.upper - point).clip(min=0) * root
-        blur = _FIRST_SIZE * float(np.linalg.norm(point * root)) / math.sqrt(point.size) + 1e-300
-        emphasis.append(np.maximum(blur / (room + blur), least))
-    return emphasis + [1.0] * (len(model.x.others) + len(model.y.others) + len(model.objectives))

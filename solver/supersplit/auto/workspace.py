@@ -7,6 +7,7 @@ import numpy as np
 
 from supersplit.fields import Array, IndexArray, Values
 from supersplit.model import Model, Placed, Space, T
+from supersplit.operators.base import Operator
 from supersplit.operators.matrix import Matrix
 from supersplit.terms import Region
 
@@ -14,7 +15,7 @@ EVEN = 10.0
 """Squared norms within this factor of the median are left as they are: that is the data's own
 geometry, and on dose matrices it serves better than equal norms do."""
 
-_DENSE_ENTRIES = 2**23  # the most entries that are read out of an operator, product by product
+_DENSE_ENTRIES = 2**24  # the most entries that are read out of an operator, product by product
 _PROBE_NOISE = 0.5  # estimated norms whose logarithms spread less than this are taken as equal
 
 
@@ -79,10 +80,28 @@ class Workspace:
         operator = self.model.operator
         if isinstance(operator, Matrix):
             return operator
-        m, n = operator.shape
-        product, count = (operator.rmatvec, m) if m <= n else (operator.matvec, n)
-        lines = np.array([product(np.eye(1, count, i)) for i in range(count)])
-        return Matrix.unchecked(lines if m <= n else np.ascontiguousarray(lines.T))
+        return _read(operator)
+
+    def read_out(self, whole: Model, earlier: "Workspace | None") -> None:
+        """Work on the entries from now on. Those of rows that were read `earlier` are reused."""
+        matrix = None
+        if earlier and earlier.rows is not None and earlier.model.operator.stored:
+            rows = np.arange(whole.y.size) if self.rows is None else self.rows
+            new = ~np.isin(rows, earlier.rows)
+            entries = np.empty(self.model.operator.shape)
+            entries[~new] = earlier.matrix.matrix
+            entries[new] = _read(whole.operator.rows(rows[new])).matrix if new.any() else 0.0
+            matrix = Matrix.unchecked(entries)
+        self.model = replace(self.model, operator=matrix or self.matrix)
+
+
+def _read(operator: Operator) -> Matrix:
+    m, n = operator.shape
+    entries = np.empty((m, n))
+    product, lines = (operator.rmatvec, entries) if m <= n else (operator.matvec, entries.T)
+    for i, line in enumerate(lines):
+        line[:] = product(np.eye(1, len(lines), i))
+    return Matrix.unchecked(entries)
 
 
 def _uncrossed(lower: Array, upper: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from supersplit.fields import Array, Values
+from supersplit.kernels import blas_threads
 from supersplit.meter import spend
 from supersplit.methods.base import BreakdownError
 
@@ -14,6 +15,7 @@ _SLAB = 2**21  # entries made dense at a time
 _SPARSE_DENSITY = 0.02  # below this a sparse product beats BLAS on the zeros
 
 
+@blas_threads(None)
 def gram(matrix: Any, weights: Values) -> Array:
     """The upper triangle of B' diag(weights) B, for B dense or sparse, in Fortran order."""
     rows, size = matrix.shape
@@ -38,6 +40,7 @@ def gram(matrix: Any, weights: Values) -> Array:
     return total
 
 
+@blas_threads(None)
 def factorize(upper: Array, shift: Values) -> Callable[[Array], Array]:
     """The solver of (upper + diag(shift)) u = r, by Cholesky. `upper` is overwritten."""
     diagonal = np.einsum("ii->i", upper)

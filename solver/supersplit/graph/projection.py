@@ -28,6 +28,7 @@ class Warm(State):
     u: Array | None = None
     image: Array | None = None
     solves: int = 0
+    steps: int = 0
     largest: float = 0.0
     exact: bool = False
 
@@ -91,6 +92,7 @@ class GraphProjection:
             image = system.image(change)
         else:
             change, image, steps = conjugate_gradients(system, self.precondition, residual, target)
+            warm.steps += steps
             warm.exact = steps == 1 and self.choices["preconditioner"] == "cholesky"
         warm.u, warm.image = warm.u + change, warm.image + image
 

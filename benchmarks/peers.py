@@ -1,0 +1,186 @@
+"""The peers, each at its best ordinary use, and a judge that shares no code with the solver.
+
+All take a problem whose constraints are boxes, and start from x = 0.
+"""
+
+import contextlib
+import time
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import Bounds, minimize
+
+PATIENCE = 60.0  # seconds after which a peer is stopped, and counted as if it had finished
+
+
+def bounds(problem, space):
+    size = problem.shape[space == "x"]
+    lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
+    for box in problem.constraints:
+        region = problem.regions[box.target]
+        if region.space == space:
+            lower[region.index] = np.maximum(lower[region.index], box.lower)
+            upper[region.index] = np.minimum(upper[region.index], box.upper)
+    return lower, upper
+
+
+def differences(shape, cells):
+    """For each axis, the matrix of differences to the next cell, where that is among `cells`."""
+    place = np.full(np.add(shape, 1), -1)
+    where = np.array(np.unravel_index(cells, shape))
+    place[tuple(where)] = np.arange(cells.size)
+    matrices = []
+    for step in np.eye(len(shape), dtype=int):
+        after = place[tuple(where + step[:, None])]
+        rows = np.flatnonzero(after >= 0)
+        entries = np.repeat([1.0, -1.0], rows.size), (np.tile(rows, 2), np.r_[rows, after[rows]])
+        matrices.append(sp.csr_array(entries, shape=(cells.size, cells.size)))
+    return matrices
+
+
+def judge(problem, x):
+    """The proximity of x, and its objectives: total variations or means on blocks of y."""
+    y = problem.A @ x
+    pairs = ((x, bounds(problem, "x")), (y, bounds(problem, "y")))
+    proximity = sum(np.linalg.norm(z - np.clip(z, *box)) for z, box in pairs)
+    values = []
+    for objective in problem.objectives:
+        cells = problem.regions[objective.target].index
+        if objective.kind == "tv":
+            squares = sum((D @ y[cells]) ** 2 for D in differences(problem.y_shape, cells))
+            values.append(np.sqrt(squares).sum())
+        else:
+            values.append(y[cells].mean())
+    return proximity, values
+
+
+def without_empty_rows(problem):
+    lower, upper = bounds(problem, "y")
+    kept = np.flatnonzero((np.diff(problem.A.indptr) > 0) & np.isfinite(np.minimum(-lower, upper)))
+    return problem.A[kept].astype(np.float64), lower[kept], upper[kept]
+
+
+class Done(Exception):
+    pass
+
+
+def lbfgsb(problem, tolerance):
+    """SciPy's L-BFGS-B on half the squared distance. Returns x and the number of products."""
+    deadline = time.perf_counter() + PATIENCE
+    A, lower, upper = without_empty_rows(problem)
+    last, products = None, 0
+
+    def merit(x):
+        nonlocal last, products
+        y = A @ x
+        excess = y - np.clip(y, lower, upper)
+        last, products = x.copy(), products + 2
+        if excess @ excess <= tolerance**2 or time.perf_counter() > deadline:
+            raise Done
+        return excess @ excess / 2, A.T @ excess
+
+    settings = {"jac": True, "method": "L-BFGS-B", "options": {"ftol": 0, "gtol": 0}}
+    with contextlib.suppress(Done):
+        minimize(merit, np.zeros(A.shape[1]), bounds=Bounds(*bounds(problem, "x")), **settings)
+    return last, products
+
+
+def suppy(problem, tolerance):
+    """SupPy's extrapolated Landweber, then the box; the proximity is checked every tenth step."""
+    from suppy.feasibility import ExtrapolatedLandweberHyperslab
+
+    deadline = time.perf_counter() + PATIENCE / 3
+    A, lower, upper = without_empty_rows(problem)
+    method = ExtrapolatedLandweberHyperslab(A, lower, upper)
+    box, x, products = bounds(problem, "x"), np.zeros(A.shape[1]), 0
+    while time.perf_counter() < deadline:
+        for _ in range(10):
+            x = np.clip(method.project(x), *box)
+        y, products = A @ x, products + 21
+        if np.linalg.norm(y - np.clip(y, lower, upper)) <= tolerance:
+            break
+    return x, products
+
+
+def clarabel(problem, tolerance):
+    """The optimum of one objective. The largest block's rows come in rounds, once violated."""
+    import clarabel
+
+    (objective,) = problem.objectives
+    A, cells = problem.A, problem.regions[objective.target].index
+    (lower, upper), n = bounds(problem, "y"), A.shape[1]
+    block = A[cells].astype(np.float64)
+    if objective.kind == "tv":  # one variable t for each cell, above the norm of its differences
+        extra, cost = cells.size, np.r_[np.zeros(n), np.ones(cells.size)]
+        sides = [sp.hstack([sp.csr_array((extra, n)), sp.eye_array(extra)])]
+        for D in differences(problem.y_shape, cells):
+            sides.append(sp.hstack([D @ block, sp.csr_array((extra, extra))]))
+        order = np.arange(len(sides) * extra).reshape(len(sides), extra).T.ravel()
+        conic = -sp.vstack(sides, format="csr")[order]
+        cones = [clarabel.SecondOrderConeT(len(sides))] * extra
+    else:
+        extra, cost, conic, cones = 0, block.mean(axis=0), sp.csr_array((0, n)), []
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    blocks = sorted((problem.regions[b.name].index for b in problem.blocks), key=len)
+    rows = np.unique(np.concatenate(blocks[:-1]))
+    while True:
+        above, below = rows[np.isfinite(upper[rows])], rows[np.isfinite(lower[rows])]
+        linear = sp.vstack([A[above], -A[below], -sp.eye_array(n)])
+        linear = sp.hstack([linear, sp.csr_array((linear.shape[0], extra))])
+        limits = np.r_[
+            upper[above], -lower[below], -bounds(problem, "x")[0], np.zeros(conic.shape[0])
+        ]
+        solver = clarabel.DefaultSolver(
+            sp.csc_matrix((n + extra, n + extra)),
+            cost,
+            sp.csc_matrix(sp.vstack([linear, conic])),
+            limits,
+            [clarabel.NonnegativeConeT(linear.shape[0]), *cones],
+            settings,
+        )
+        x = np.array(solver.solve().x[:n])
+        y = A @ x
+        excess = y - np.clip(y, lower, upper)
+        if np.linalg.norm(excess) <= tolerance:
+            return x, None
+        rows = np.union1d(rows, np.flatnonzero(excess))
+
+
+def paper_transcription(problem, tolerance):
+    """Section 4.3's restarted run in plain NumPy, with the projector onto V formed beforehand."""
+    A, x_box, y_box = problem.A, bounds(problem, "x"), bounds(problem, "y")
+    (m, n), alpha, c, count, window = A.shape, 0.99, 100.0, 5, 20
+    Z = np.hstack([A, -np.eye(m)])
+    projector = np.eye(n + m) - Z.T @ np.linalg.solve(Z @ Z.T, Z)
+    tumours = [problem.regions[objective.target].index for objective in problem.objectives]
+    operators = [np.array([D.toarray() for D in differences(problem.y_shape, t)]) for t in tumours]
+
+    def values(y):
+        pairs = zip(operators, tumours, strict=True)
+        return np.array([np.linalg.norm(D @ y[t], axis=0).sum() for D, t in pairs])
+
+    def descent(y):
+        v = np.zeros(m)
+        for D, t in zip(operators, tumours, strict=True):
+            lengths = np.linalg.norm(change := D @ y[t], axis=0)
+            gradient = (change / np.where(lengths > 0, lengths, 1)).ravel() @ D.reshape(-1, t.size)
+            v[t] = -gradient / (np.linalg.norm(gradient) or 1)
+        return v
+
+    x = np.random.default_rng(0).uniform(*x_box)
+    y, ell, iteration = A @ x, -1, 0
+    while (
+        np.linalg.norm(x - np.clip(x, *x_box)) + np.linalg.norm(y - np.clip(y, *y_box)) > tolerance
+    ):
+        ceiling = values(y)
+        for _ in range(count):
+            v, ell = descent(y), ell + 1
+            while (values(y + c * alpha**ell * v) > ceiling).any():
+                ell += 1
+            y = y + c * alpha**ell * v
+        iteration += 1
+        if iteration % window == 0:
+            ell = iteration // window
+        x, y = np.split(projector @ np.r_[np.clip(x, *x_box), np.clip(y, *y_box)], [n])
+    return x, None
