@@ -144,7 +144,7 @@ def _check_scheduler(address: str) -> None:
     """Dask's client, given a malformed address, is left half made and holds up the exit."""
     if address.endswith(".json"):
         return
-    from distributed.comm import get_address_host_port
+    from distributed.comm.addressing import get_address_host_port
 
     try:
         get_address_host_port(address)
