@@ -2,7 +2,7 @@
 
 import hashlib
 import mmap
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -18,11 +18,10 @@ from supersplit.errors import InputError, within
 from supersplit.methods.base import METHODS
 from supersplit.objectives.base import OBJECTIVES
 from supersplit.operators.base import OPERATORS, Operator
-from supersplit.operators.foreign import Foreign
+from supersplit.operators.foreign import parts, require_adjoint
 from supersplit.options import Options
 from supersplit.problem import Problem
 from supersplit.sets.base import SETS
-from supersplit.spec import parameters
 from supersplit_proto.arrays import Bytes
 from supersplit_proto.codec import Decoder, uploads
 from supersplit_proto.v1 import solver_pb2 as pb
@@ -105,27 +104,16 @@ class Request:
         return build() if options.starts == 1 else _solvers.get(job_id, self.files(), build)
 
 
-def _nested(operator: Operator) -> Iterator[Operator]:
-    yield operator
-    for name in parameters(type(operator)):
-        value = getattr(operator, name)
-        for part in value if isinstance(value, tuple) else [value]:
-            if isinstance(part, Operator):
-                yield from _nested(part)
-
-
 def check(request: Request, limits: Limits) -> int:
     """Refuse what a worker would, short of setting the method up. Returns the number of starts."""
     options = request.options()
     limits.require("starts", options.starts, "the job has {} starts")
     limits.require("run_seconds", options.time_limit or 0, "time_limit is {} seconds")
-    parts = list(_nested(request.operator()))
-    for part in parts:
+    operator = request.operator()
+    for part in parts(operator):
         limits.require_shape(*part.shape)
-    for part in parts:
-        if not type(part).__module__.startswith("supersplit."):  # a site's own
-            with within(f"operator {part.kind!r}"):
-                Foreign(part)  # which tests the adjoint
+    with within("operator"):
+        require_adjoint(operator)
     problem = request.problem()
     with within("options"):
         resolve(problem, options)

@@ -12,12 +12,13 @@ import numpy as np
 from supersplit import state as saved
 from supersplit.auto.method import automatic
 from supersplit.defaults import first_point, resolve
+from supersplit.errors import within
 from supersplit.fields import Array
 from supersplit.history import Recorder
 from supersplit.kernels import blas_threads
 from supersplit.meter import Cost, metered
 from supersplit.methods.base import METHODS, Algorithm, BreakdownError, Iterate
-from supersplit.operators.foreign import Foreign
+from supersplit.operators.foreign import is_built_in, require_adjoint
 from supersplit.options import Options
 from supersplit.problem import Problem
 from supersplit.result import Certificate, History, Reason, Result, Run, Status
@@ -112,6 +113,8 @@ class Solver:
         return self._algorithm
 
     def _set_up(self) -> Algorithm[Any]:
+        with within("operator"):
+            require_adjoint(self.model.operator)
         if self.options.method == "auto":
             return automatic(self.model, self.options)
         basic = METHODS[self.options.method].build(self.model, self.options)
@@ -131,7 +134,7 @@ class Solver:
         )
         # BLAS threads gain nothing on vectors, and spin on the cores that the kernels need. A
         # user's operator may well depend on them, though.
-        with blas_threads(None if isinstance(self.model.operator, Foreign) else 1):
+        with blas_threads(1 if is_built_in(self.model.operator) else None):
             return _Start(self, index, hooks or Hooks(), ledger).run()
 
     def result(self, outcomes: Sequence[Outcome]) -> Result:

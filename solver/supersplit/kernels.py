@@ -102,11 +102,10 @@ blas_threads = _Blas().held
 
 @contextmanager
 def limit_threads(count: int) -> Iterator[None]:
-    """Hold kernels called from this thread, and BLAS, to `count` threads."""
+    """Hold the runs started from this thread to `count` threads, in kernels and in BLAS."""
     token = _limit.set(count)
     try:
-        with blas_threads(count):
-            yield
+        yield
     finally:
         _limit.reset(token)
 

@@ -195,7 +195,9 @@ class Auto(Algorithm[AutoState]):
         return self._plan_window(state, split)
 
     def _plan_window(self, state: AutoState, split: Split) -> Reason | None:
-        window = max(min(max(split.steps // 2, 20), 60), min(split.steps // 20, 1000))
+        # A restart costs a factorisation; without one, it costs as much as a few steps.
+        shortest = 20 if state.choices["preconditioner"] == "cholesky" else 8
+        window = max(min(max(split.steps // 2, shortest), 60), min(split.steps // 20, 1000))
         state.restart_at = split.steps + window
         total = self.model.total(self._values(state, split.x, split.y))
         if 0 < _RUNAWAY * split.stake < state.record.first - total:

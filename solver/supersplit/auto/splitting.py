@@ -25,7 +25,7 @@ from supersplit.objectives.base import Objective
 from supersplit.state import State
 
 _RELAXATION = 1.7
-_CG_REDUCTION = 0.1
+_CG_REDUCTION = 0.2
 _X_WEIGHT = 0.1  # of a column, against the rows that it meets
 _FIRST_SIZE = 0.03  # the first perturbation, as a share of the point
 _HEADROOM, _KERNEL = 1e6, 0.98  # after r restarts, size <= headroom * kernel**r * first size

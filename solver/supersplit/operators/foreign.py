@@ -1,5 +1,6 @@
 """The user's own operators: SciPy's LinearOperator, PyLops, and anything shaped like them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from supersplit.errors import InputError
+from supersplit.errors import InputError, within
 from supersplit.fields import Array, Tree, expected, numeric
 from supersplit.operators.base import Operator
 from supersplit.operators.matrix import Matrix
+from supersplit.spec import parameters
 
 # Loose enough for an exact adjoint computed in float32; a wrong one misses by far more.
 _ADJOINT_TOLERANCE = 1e-4
@@ -24,6 +26,31 @@ def as_operator(A: Any) -> Operator:
     if hasattr(A, "matvec") and hasattr(A, "shape"):
         return Foreign(A)
     raise expected("an array, a sparse matrix or a LinearOperator", A)
+
+
+def parts(operator: Operator) -> Iterator[Operator]:
+    """The operator, and all that it is made of."""
+    yield operator
+    for name in parameters(type(operator)):
+        value = getattr(operator, name)
+        for part in value if isinstance(value, tuple) else [value]:
+            if isinstance(part, Operator):
+                yield from parts(part)
+
+
+def _is_subclassed(operator: Operator) -> bool:
+    return not type(operator).__module__.startswith("supersplit.")
+
+
+def is_built_in(operator: Operator) -> bool:
+    return not any(isinstance(part, Foreign) or _is_subclassed(part) for part in parts(operator))
+
+
+def require_adjoint(operator: Operator) -> None:
+    """Test the parts that are subclasses of the user's or a site's. `Foreign` tests itself."""
+    for part in filter(_is_subclassed, parts(operator)):
+        with within(repr(part.kind or type(part).__name__)):
+            Foreign(part)
 
 
 def adjoint_mismatch(operator: Operator) -> float:
