@@ -37,13 +37,13 @@ def read(path):
     return angles, sinogram - sinogram[AIR].mean()
 
 
-def with_total_variation(angles, sinogram, time_limit):
+def with_total_variation(angles, sinogram, iterations):
     """The radius is not tuned. It is the noise in the air, grown where fewer photons pass."""
     A = ParallelBeam((WIDTH, WIDTH), angles, detectors=WIDTH)
     radius = sinogram[AIR].std() * np.sqrt(np.exp(sinogram).sum())
     constraints = [ss.Box(lower=0, on="x"), ss.Ball(sinogram, radius=radius, on="y")]
     problem = ss.Problem(A, constraints, [ss.TotalVariation(on="x")], x_shape=A.x_shape)
-    result = ss.solve(problem, time_limit=time_limit)
+    result = ss.solve(problem, max_iterations=iterations)
     yield f"{result.status}, {result.reason}, {result.products} products", result.x.reshape(A.grid)
 
 
@@ -72,7 +72,7 @@ def draw(pictures, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scan", nargs="?", type=Path, default=CASE)
-    parser.add_argument("--time-limit", type=float, default=30, help="of our solve, in seconds")
+    parser.add_argument("--iterations", type=int, default=70, help="the most that we take")
     parser.add_argument("--picture", type=Path, help="where to draw the three reconstructions")
     arguments = parser.parse_args()
     angles, sinogram = read(arguments.scan)
@@ -85,7 +85,7 @@ def main():
         return np.linalg.norm(prediction.ravel() - left_out.ravel()) / np.linalg.norm(left_out)
 
     methods = {
-        "supersplit": with_total_variation(*given, arguments.time_limit),
+        "supersplit": with_total_variation(*given, arguments.iterations),
         "filtered back-projection": filtered_back_projections(*given),
         "SART": sart_sweeps(*given),
     }
