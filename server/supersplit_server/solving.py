@@ -13,7 +13,7 @@ from google.protobuf.message import Message
 
 from supersplit import state
 from supersplit.defaults import resolve
-from supersplit.driver import Hooks, Outcome, Solver
+from supersplit.driver import Hooks, Outcome
 from supersplit.errors import InputError, within
 from supersplit.methods.base import METHODS
 from supersplit.objectives.base import OBJECTIVES
@@ -22,6 +22,7 @@ from supersplit.operators.foreign import parts, require_adjoint
 from supersplit.options import Options
 from supersplit.problem import Problem
 from supersplit.sets.base import SETS
+from supersplit.solver import Solver
 from supersplit_proto.arrays import Bytes
 from supersplit_proto.codec import Decoder, uploads
 from supersplit_proto.v1 import solver_pb2 as pb

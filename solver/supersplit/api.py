@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from supersplit.driver import Progress, Solver
+from supersplit.driver import Progress
 from supersplit.fields import expected
 from supersplit.multistart import run_starts
 from supersplit.options import Options
 from supersplit.problem import Problem
 from supersplit.result import Result
+from supersplit.solver import Solver
 
 if TYPE_CHECKING:
     from supersplit.cluster import Scheduler

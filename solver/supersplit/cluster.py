@@ -231,7 +231,7 @@ def _serve() -> None:
     import dask
     from distributed import Worker
 
-    import supersplit.driver  # noqa: F401  (now, side by side, and not one worker after another)
+    import supersplit.solver  # noqa: F401  (now, side by side, and not one worker after another)
 
     async def work(scheduler: str) -> None:
         # With no memory limit, dask neither pauses the worker nor spills the matrix to disk.

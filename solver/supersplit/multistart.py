@@ -8,10 +8,11 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 
 from supersplit.cluster import ClusterError, Scheduler, client_of, local_cluster, worker_count
-from supersplit.driver import Hooks, Outcome, Progress, Solver
+from supersplit.driver import Hooks, Outcome, Progress
 from supersplit.errors import InputError
 from supersplit.kernels import cores, limit_threads
 from supersplit.result import Result
+from supersplit.solver import Solver
 
 
 @dataclass

@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from supersplit.cluster import task_threads
-from supersplit.driver import Hooks, Outcome, Progress, Solver
+from supersplit.driver import Hooks, Outcome, Progress
 from supersplit.kernels import limit_threads
+from supersplit.solver import Solver
 
 
 class UnsendableError(Exception):

@@ -8,10 +8,11 @@ from scipy.sparse.linalg import aslinearoperator
 
 import supersplit as ss
 from catalogue.samples import GRID, SIZE, every, planted
-from supersplit.driver import Hooks, Solver
+from supersplit.driver import Hooks
 from supersplit.kernels import limit_threads
 from supersplit.methods.base import METHODS
 from supersplit.options import Options
+from supersplit.solver import Solver
 from supersplit.superiorization.steps import STEPS
 
 every_method = pytest.mark.parametrize("method", sorted(METHODS.entries()))

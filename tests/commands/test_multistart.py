@@ -15,9 +15,9 @@ import supersplit as ss
 from commands.problems import ENDLESS, matrix, planted
 from service.helpers import eventually
 from supersplit import cluster, dispatch, remote
-from supersplit.driver import Solver
 from supersplit.kernels import cores
 from supersplit.options import Options
+from supersplit.solver import Solver
 
 QUICK = {"method": "douglas-rachford", "steps": "none", "tolerance": 1e-3}
 

@@ -14,8 +14,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 import supersplit as ss
 from supersplit import gallery
-from supersplit.driver import Hooks, Solver
+from supersplit.driver import Hooks
 from supersplit.options import Options
+from supersplit.solver import Solver
 
 FORMS = {
     "dense": np.asarray,
