@@ -36,8 +36,8 @@ def plan(out: Path, quick: bool) -> None:
 
 
 def instances(out: Path, quick: bool) -> None:
-    """The instance is random too: the basic algorithm on the next few, from one start each."""
-    for seed in range(1, 2 if quick else 5):
+    """The instance is random too: the basic algorithm on the next two, from one start each."""
+    for seed in (1,) if quick else (1, 2):
         problem = gallery.build("paper-imrt", size=10 if quick else None, seed=seed)
         result = ss.solve(problem, method="alternating", steps="none", seed=0)
         box = problem.constraints[0]
