@@ -51,6 +51,13 @@ def reset_peak():
     return resident("VmRSS")
 
 
+def warm_up():
+    """Compiles, or loads, the kernels."""
+    ss.solve(gallery.build("planning"))
+    ss.solve(gallery.build("paper-imrt", 8))
+    ss.Problem(sp.csr_array(np.ones((1000, 2001), np.float32))).operator @ np.ones(2001)
+
+
 def ours(problem, tolerance):
     result = ss.solve(problem, tolerance=tolerance)
     return result.x, result.products
@@ -60,6 +67,7 @@ def race(solver, problem):
     """Print one line, and return (seconds, objectives). Short runs take the median of several."""
     times, peak = [], 0.0
     while len(times) < 5 and sum(times) < 6:
+        problem = dataclasses.replace(problem)  # as just loaded, with nothing cached
         before, began = reset_peak(), time.perf_counter()
         x, products = solver(problem, TOLERANCE)
         times.append(time.perf_counter() - began)
@@ -180,7 +188,7 @@ def enlarged(problem, copies):
 
 def footprint(path):
     """Run in a new process: seconds, and peak MB from before loading, and the matrix's MB."""
-    ss.solve(gallery.build("planning"))
+    warm_up()
     before = reset_peak()
     problem = ss.load(path)
     seconds = min(ss.solve(problem).seconds for _ in range(2))
@@ -236,7 +244,7 @@ if __name__ == "__main__":
     known = {section.__name__: section for section in SECTIONS}
     if unknown := set(sys.argv[1:]) - set(known):
         sys.exit(f"unknown sections {sorted(unknown)}; known: {', '.join(known)}")
-    ss.solve(gallery.build("planning"))  # compiles, or loads, the kernels
+    warm_up()
     for name in sys.argv[1:] or known:
         print(f"\n== {name}: {known[name].__doc__}", flush=True)
         known[name]()

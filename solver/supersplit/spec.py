@@ -92,11 +92,12 @@ C = TypeVar("C", bound=type)
 
 
 def submodules(package: str) -> None:
-    """Import each module of a package, so that what it registers is registered."""
+    """Import each public module of a package, so that what it registers is registered."""
     import pkgutil
 
     for module in pkgutil.iter_modules(importlib.import_module(package).__path__):
-        importlib.import_module(f"{package}.{module.name}")
+        if not module.name.startswith("_"):
+            importlib.import_module(f"{package}.{module.name}")
 
 
 class Catalogue(Generic[T]):

@@ -81,6 +81,19 @@ def test_iterating_on_a_converged_point_is_no_failure():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_rows_of_long_runs_give_the_same_product(dtype):
+    rng = np.random.default_rng(4)
+    flips = rng.random((5000, 1003)) < 0.04  # runs of every length, up to both edges
+    entries = (np.cumsum(flips, axis=1) % 2 == rng.integers(2, size=(5000, 1))) * rng.random(
+        flips.shape
+    )
+    entries[::9] = 0
+    A, x = sp.csr_array(entries.astype(dtype)), rng.standard_normal(1003)
+    x[500] = np.inf  # must not reach the rows that pass just beside it
+    np.testing.assert_allclose(as_operator(A).matvec(x), A.astype(float) @ x, atol=1e-11)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("dense", [False, True])
 def test_threaded_products_are_exact_whatever_the_threads(dtype, dense):
     rng = np.random.default_rng(3)

@@ -11,7 +11,7 @@ from supersplit.auto.workspace import Workspace
 from supersplit.fields import Array, Values
 from supersplit.model import Model
 
-_FIRST_BLUR = 0.03
+_FIRST_BLUR = 0.05
 _TINY = 1e-300
 
 

@@ -59,6 +59,9 @@ class Auto(Algorithm[AutoState]):
         self.linear = LinearObjectives(model)
         wanted = any(placed.term.weight for placed in model.objectives)
         self.lowers = wanted and options.steps.perturbations > 0
+        self.floor = sum(
+            abs(p.term.factor) * p.term.floor for p in model.objectives if p.term.weight
+        )
         crossed = proof.of_crossed_boxes(model)
         self.crossed = check(model, crossed, self.tolerance) if crossed else None
         self._first: Seeker | None = None
@@ -94,7 +97,7 @@ class Auto(Algorithm[AutoState]):
             and self.options.preconditioner == "auto"
             and choose(operator, 1.0, 1.0, "auto")[1] != "cholesky"
         ):
-            state.read_out = True
+            state.read_out, state.tools.splitter = True, None
             state.tools.seeker = self._set_up(state, None)
 
     def _splitter(self, state: AutoState, stresses: list[Values]) -> Splitter:
@@ -110,7 +113,7 @@ class Auto(Algorithm[AutoState]):
         y = self.model.operator.matvec(x) if x.any() else np.zeros(self.model.y.size)
         rows = self.working.first(y)
         search = Search(x, y if rows is None else y[rows], _FIRST_BUDGET)
-        state = AutoState(rows, search)
+        state = AutoState(rows, search, record=Record(self.floor))
         self._review(state, search)
         return state
 
@@ -133,7 +136,7 @@ class Auto(Algorithm[AutoState]):
         rows = self.working.grown(state.rows, y)
         if grew := rows is not state.rows:
             earlier = self._seeker(state).work if state.read_out else None
-            state.rows, state.tools.seeker = rows, None
+            state.rows, state.tools.seeker, state.tools.splitter = rows, None, None
             state.tools.seeker = self._set_up(state, earlier)
         return grew
 
@@ -178,36 +181,44 @@ class Auto(Algorithm[AutoState]):
         state.search = None
         if record.found and not self.lowers:
             return "converged"
-        if state.split is None or state.lowering != record.found:
-            state.lowering, state.split, state.tools.splitter = record.found, None, None
-            self._consider_reading(state, _FEW_PRODUCTS)
-            work = self._seeker(state).work
-            name = choose(work.model.operator, 1.0, 1.0, self.options.preconditioner)[1]
-            first = emphasis.at_first(work, search.x, search.y, emphasis.limits(name)[0])
-            state.split = self._splitter(state, first).start(search.x, first)
-            state.choices["lowering" if record.found else "fallback"] = "Douglas-Rachford"
+        split = state.split if state.lowering == record.found else None
+        if stop := self._judge(state, split) if record.found else record.missed(proximity):
+            return stop
+        if split:
+            self._resume(state, split)
         else:
-            self._resume(state, state.split)
-        split = state.split
-        if not record.found:
-            state.restart_at = split.steps + search.budget // 4
-            return record.missed(proximity)
-        return self._plan_window(state, split)
-
-    def _plan_window(self, state: AutoState, split: Split) -> Reason | None:
+            split = self._begin(state, search)
         # A restart costs a factorisation; without one, it costs as much as a few steps.
         shortest = 20 if state.choices["preconditioner"] == "cholesky" else 8
         window = max(min(max(split.steps // 2, shortest), 60), min(split.steps // 20, 1000))
-        state.restart_at = split.steps + window
-        total = self.model.total(self._values(state, split.x, split.y))
+        state.restart_at = split.steps + (window if record.found else search.budget // 4)
+        return None
+
+    def _judge(self, state: AutoState, split: Split | None) -> Reason | None:
+        if split is None:
+            return state.record.lowered(0, state.record.best, np.inf, 0.0)
+        y = self._seeker(state).work.model.operator.matvec(split.x)  # the rows may have grown
+        total = self.model.total(self._values(state, split.x, y))
         if 0 < _RUNAWAY * split.stake < state.record.first - total:
             raise BreakdownError("The objectives keep falling: they seem to have no least value.")
         return state.record.lowered(split.steps, total, split.gap, split.pull * self.tolerance)
 
+    def _begin(self, state: AutoState, search: Search) -> Split:
+        state.lowering, state.split, state.tools.splitter = state.record.found, None, None
+        state.choices["lowering" if state.lowering else "fallback"] = "Douglas-Rachford"
+        self._consider_reading(state, _FEW_PRODUCTS)
+        work = self._seeker(state).work
+        name = choose(work.model.operator, 1.0, 1.0, self.options.preconditioner)[1]
+        first = emphasis.at_first(work, search.x, search.y, emphasis.limits(name)[0])
+        state.split = self._splitter(state, first).start(search.x, first)
+        return state.split
+
     def _restart(self, state: AutoState, split: Split) -> None:
         """End a window: choose the next size and weights, and seek from where it has got to."""
-        self._splitter(state, split.emphasis).restart(split)
-        state.tools.splitter = None
+        # Weights under which the objectives are falling fast are kept, and their factor with them.
+        keep = state.record.falls_fast(self.model.total(self._values(state, split.x, split.y)))
+        self._splitter(state, split.emphasis).restart(split, reweigh=not keep)
+        state.tools.splitter = state.tools.splitter if keep else None
         state.cg_iterations += split.warm.steps
         if state.cg_iterations > _HARD_CG * split.steps:
             self._consider_reading(state, 2 * state.cg_iterations)

@@ -122,7 +122,10 @@ class Splitter:
         return Split(self.work.rows, z, x, y, (x, y), emphasis, memories, *sizes)
 
     def step(self, split: Split) -> None:
-        split.z += _RELAXATION * self._move(split)[1]
+        move = self._move(split)[1]
+        move *= _RELAXATION
+        split.z += move
+        del move
         z = split.z
         if self.slope is not None:
             z = z.copy()
@@ -145,8 +148,8 @@ class Splitter:
         move -= shadow
         return shadow, move
 
-    def restart(self, split: Split) -> None:
-        """Choose the next size and emphasis. This leaves in z the multipliers, for `resume`."""
+    def restart(self, split: Split, reweigh: bool) -> None:
+        """Choose the next size, and emphasis. This leaves in z the multipliers, for `resume`."""
         shadow, move = self._move(split)
         lead = split.z
         lead -= shadow
@@ -166,21 +169,31 @@ class Splitter:
         split.ceiling *= _KERNEL
         size = min(factor * split.size, split.ceiling)
 
+        if reweigh:
+            self._reweigh(split, lead, residual, factor, list(zip(travels, turns, strict=True)))
+        for part, copy in zip(self.consensus.parts, self.consensus.copies(lead), strict=True):
+            copy *= part.weight / split.size
+        split.size = size
+
+    def _reweigh(
+        self,
+        split: Split,
+        lead: Array,
+        residual: float,
+        factor: float,
+        ways: list[tuple[float, float]],
+    ) -> None:
+        """The boxes by force and room; each other copy as the size is, by its own two ways."""
         leads = self.consensus.copies(lead)
         reflections = [split.x - leads[0], split.y - leads[1]]
         weights = [part.weight for part in self.consensus.parts[:2]]
         split.emphasis[:2] = of_boxes(
             self.work.model, reflections, weights, split.emphasis[:2], residual, self.limits
         )
-        del reflections
-        for i in range(2, len(travels)):
-            if travels[i]:
-                own = _toward(turns[i], travels[i]) * factor
-                stress = split.emphasis[i] * own
+        for i, (travel, turn) in enumerate(ways[2:], start=2):
+            if travel:
+                stress = split.emphasis[i] * _toward(turn, travel) * factor
                 split.emphasis[i] = float(np.clip(stress, *self.limits))
-        for part, copy in zip(self.consensus.parts, self.consensus.copies(lead), strict=True):
-            copy *= part.weight / split.size
-        split.size = size
 
     def resume(self, split: Split) -> None:
         """Go on after a restart, from the same point and multipliers."""

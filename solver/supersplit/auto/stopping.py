@@ -12,12 +12,14 @@ _PATIENCE = 1000  # the fewest steps after which a run may give up on a gain tha
 
 @dataclass
 class Record(State):
-    """`best` and `first` are weighted sums of objectives, at feasible points.
+    """`best` and `first` are weighted sums of objectives, at feasible points, and `floor` is
+    the least that such a sum could be.
 
     `trail` has (steps, the iterate's own sum) at each restart, and `misses` the proximity at the
     end of each search before the first success. `mark` is `best` at the last real gain.
     """
 
+    floor: float = -math.inf
     best: float = math.inf
     first: float = math.inf
     mark: float = math.inf
@@ -39,6 +41,10 @@ class Record(State):
         before = min(self.misses[:-3], default=math.inf)
         return "stalled" if min(self.misses[-3:]) > 0.99 * before else None
 
+    def falls_fast(self, total: float) -> bool:
+        """Whether the last window went most of the way to the floor."""
+        return bool(self.trail) and 3 * (total - self.floor) < self.trail[-1][1] - self.floor
+
     def lowered(self, steps: int, total: float, gap: float, blur: float) -> Reason | None:
         """`total` and `gap` are the iterate's; `blur` is what the tolerance is worth in objective.
 
@@ -55,6 +61,8 @@ class Record(State):
         # Slow but steady progress is not rest: the steps may only be short as yet.
         calm = min(enough, max(0.05 * gain, 1e-3 * enough))
         resting = len(earlier) > 1 and abs(total - earlier[-1]) <= calm
+        if self.best - self.floor <= enough:
+            return "converged"
         if resting and self.best - total <= enough and gap <= 5 * enough:
             return "converged"
         return "stalled" if steps > max(_PATIENCE, 3 * self.marked_at) else None

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 
@@ -21,6 +21,9 @@ class Objective(Term, ABC):
     """A function to lower. Its methods take the flat entries that it is on, and change none."""
 
     kind = "custom"
+    floor: ClassVar[float] = -np.inf
+    """A number that `value` never goes below. A run that gets there can stop."""
+
     weight: Annotated[float, Number(least=0)] = field(default=1.0, kw_only=True)
 
     @abstractmethod

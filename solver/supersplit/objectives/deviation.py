@@ -13,6 +13,8 @@ from supersplit.sets.dose_volume import FRACTION, DoseVolumeBound
 
 @dataclass(frozen=True, eq=False)
 class _MeanSquare(Objective):
+    floor = 0.0
+
     @abstractmethod
     def excess(self, z: Array) -> Array:
         """z minus the nearest point that costs nothing."""

@@ -14,6 +14,7 @@ class SquaredNorm(Objective):
     """The sum of the squared entries."""
 
     kind = "squared-norm"
+    floor = 0.0
 
     def value(self, z: Array) -> float:
         return float(z @ z)
@@ -31,6 +32,7 @@ class L1Norm(Objective):
     """The sum of the sizes of the entries."""
 
     kind = "l1"
+    floor = 0.0
 
     def value(self, z: Array) -> float:
         return float(np.abs(z).sum())

@@ -108,6 +108,7 @@ class TotalVariation(Objective):
     """
 
     kind = "tv"
+    floor = 0.0
     _after: Neighbours = field(init=False, repr=False)
 
     def bound(self, region: Region) -> Self:

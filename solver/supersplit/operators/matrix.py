@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +15,11 @@ from supersplit.meter import spend
 from supersplit.operators import products
 from supersplit.operators.base import OPERATORS, Operator
 
-_ENTRIES_PER_PART = 250_000  # less than this takes less time than waking a thread
+if TYPE_CHECKING:
+    from supersplit.operators._runs import Runs
+
+_ENTRIES_FOR_RUNS = 2_000_000
+_ENTRIES_PER_PART = 400_000  # less than this takes less time than waking a thread
 _MOST_PARTS = 32
 _DENSE_SHARE = 0.4  # fuller rows are quicker, and hardly larger, without their indices
 
@@ -129,7 +133,21 @@ class Matrix(Operator):
     def entries(self) -> "Matrix":
         return self
 
+    @cached_property
+    def _runs(self) -> "Runs | None":
+        if self.dense or self.size < _ENTRIES_FOR_RUNS:
+            return None
+        from supersplit.operators._runs import Runs
+
+        return Runs.of(self.arrays, self._cuts, self.shape[1])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What was derived for this processor stays behind."""
+        return {"matrix": self.matrix}
+
     def forward(self, x: Array, square: bool = False) -> Array:
+        if not square and self._runs:
+            return self._runs.forward(x)
         product: Any = products.dense_forward if self.dense else products.sparse_forward
         out, cuts, arrays = np.empty(self.shape[0]), self._cuts, self.arrays
         in_parallel(lambda p: product(*arrays, x, out, cuts[p], cuts[p + 1], square), len(cuts) - 1)

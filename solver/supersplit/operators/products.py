@@ -6,6 +6,7 @@ which spare numba its test for negative ones.
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from supersplit.fields import Array
@@ -47,6 +48,13 @@ def sparse_adjoint(
 
 @kernel
 def dense_forward(data: Raw, x: Array, out: Array, first: int, last: int, square: bool) -> None:
+    while first + 4 <= last and not square:  # four streams keep the memory busier than one
+        a, b, c, d = data[first], data[first + 1], data[first + 2], data[first + 3]
+        p = q = r = s = 0.0
+        for j in range(x.size):
+            p, q, r, s = p + x[j] * a[j], q + x[j] * b[j], r + x[j] * c[j], s + x[j] * d[j]
+        out[first], out[first + 1], out[first + 2], out[first + 3] = p, q, r, s
+        first += 4
     for i in range(first, last):
         row = data[i]
         total = 0.0
@@ -61,10 +69,15 @@ def dense_forward(data: Raw, x: Array, out: Array, first: int, last: int, square
 
 @kernel
 def dense_adjoint(data: Raw, y: Array, out: Array, first: int, last: int, square: bool) -> None:
-    for i in range(first, last):
+    used = first + np.flatnonzero(y[first:last])
+    while used.size >= 4 and not square:
+        a, b, c, d = data[used[0]], data[used[1]], data[used[2]], data[used[3]]
+        p, q, r, s = y[used[0]], y[used[1]], y[used[2]], y[used[3]]
+        for j in range(out.size):
+            out[j] += p * a[j] + q * b[j] + r * c[j] + s * d[j]
+        used = used[4:]
+    for i in used:
         row, factor = data[i], y[i]
-        if factor == 0.0:
-            continue
         if square:
             for j in range(row.size):
                 out[j] += factor * row[j] * row[j]
