@@ -1,9 +1,10 @@
 """supersplit with default options, beside its peers: python benchmarks/defaults.py [SECTION ...]
 
 Times run from the loaded problem to the solver's own checked answer; `peers.judge` then checks it
-again. Memory is the peak beyond what was resident before the call, and needs Linux.
+again. Memory is the peak beyond what was resident before the call, and needs Linux with glibc.
 """
 
+import ctypes
 import dataclasses
 import os
 import subprocess
@@ -47,6 +48,7 @@ def resident(key):
 
 
 def reset_peak():
+    ctypes.CDLL(None).malloc_trim(0)  # or memory that an earlier run freed would go uncounted
     Path("/proc/self/clear_refs").write_text("5")
     return resident("VmRSS")
 
@@ -63,13 +65,13 @@ def ours(problem, tolerance):
     return result.x, result.products
 
 
-def race(solver, problem):
+def race(solver, problem, *arguments):
     """Print one line, and return (seconds, objectives). Short runs take the median of several."""
     times, peak = [], 0.0
     while len(times) < 5 and sum(times) < 6:
         problem = dataclasses.replace(problem)  # as just loaded, with nothing cached
         before, began = reset_peak(), time.perf_counter()
-        x, products = solver(problem, TOLERANCE)
+        x, products = solver(problem, TOLERANCE, *arguments)
         times.append(time.perf_counter() - began)
         peak = max(peak, resident("VmHWM") - before)
     seconds = sorted(times)[(len(times) - 1) // 2]
@@ -93,7 +95,8 @@ def feasibility():
             print(f"  {status}")
             continue
         own = race(ours, problem)[0]
-        fastest = min(race(peer, problem)[0] for peer in (peers.lbfgsb, peers.suppy))
+        fastest = race(peers.lbfgsb, problem)[0]
+        fastest = min(fastest, race(peers.suppy, problem, fastest)[0])  # stopped once it has lost
         print(f"  ratio {fastest / own:.1f}")
 
 

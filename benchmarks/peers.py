@@ -10,8 +10,6 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import Bounds, minimize
 
-PATIENCE = 60.0  # seconds after which a peer is stopped, and counted as if it had finished
-
 
 def bounds(problem, space):
     size = problem.shape[space == "x"]
@@ -66,7 +64,6 @@ class Done(Exception):
 
 def lbfgsb(problem, tolerance):
     """SciPy's L-BFGS-B on half the squared distance. Returns x and the number of products."""
-    deadline = time.perf_counter() + PATIENCE
     A, lower, upper = without_empty_rows(problem)
     last, products = None, 0
 
@@ -75,7 +72,7 @@ def lbfgsb(problem, tolerance):
         y = A @ x
         excess = y - np.clip(y, lower, upper)
         last, products = x.copy(), products + 2
-        if excess @ excess <= tolerance**2 or time.perf_counter() > deadline:
+        if excess @ excess <= tolerance**2:
             raise Done
         return excess @ excess / 2, A.T @ excess
 
@@ -85,11 +82,11 @@ def lbfgsb(problem, tolerance):
     return last, products
 
 
-def suppy(problem, tolerance):
+def suppy(problem, tolerance, patience):
     """SupPy's extrapolated Landweber, then the box; the proximity is checked every tenth step."""
     from suppy.feasibility import ExtrapolatedLandweberHyperslab
 
-    deadline = time.perf_counter() + PATIENCE / 3
+    deadline = time.perf_counter() + patience
     A, lower, upper = without_empty_rows(problem)
     method = ExtrapolatedLandweberHyperslab(A, lower, upper)
     box, x, products = bounds(problem, "x"), np.zeros(A.shape[1]), 0
