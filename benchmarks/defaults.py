@@ -15,6 +15,7 @@ import timeit
 from collections import Counter
 from pathlib import Path
 
+import highspy
 import numpy as np
 import scipy.sparse as sp
 
@@ -168,11 +169,17 @@ def verdicts():
 def netlib():
     """Linear programs. Target: proximity 1e-4, five of seven within 2%, and four proofs."""
     for name, least in NETLIB.items():
-        result = ss.solve(ss.load(SHARED / "netlib" / "feasible" / f"{name}.mps.gz"))
+        path = SHARED / "netlib" / "feasible" / f"{name}.mps.gz"
+        result = ss.solve(ss.load(path))
         (value,) = result.objectives.values()
+        peer = highspy.Highs()
+        peer.setOptionValue("output_flag", False)
+        peer.readModel(str(path))
+        seconds = timeit.timeit(peer.run, number=1)
         print(
             f"  {name:9}{result.status}, proximity {result.proximity:.1g}, {value:.7g} against",
-            f"{least:.7g} ({100 * (value - least) / abs(least):+.3f}%), {result.seconds:.2f} s",
+            f"{least:.7g} ({100 * (value - least) / abs(least):+.3f}%), {result.seconds:.2f} s,",
+            f"HiGHS {result.seconds / seconds:.0f} times sooner",
         )
     for path in sorted((SHARED / "netlib" / "infeasible").iterdir()):
         print(f"  {path.stem:9}{ss.solve(ss.load(path)).status}")

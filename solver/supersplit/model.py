@@ -36,8 +36,9 @@ class Placed(Generic[T]):
 def _squared_excess(z: Array, lower: Array, upper: Array) -> float:
     total = 0.0
     for i in range(z.size):
-        below, above = max(lower[i] - z[i], 0.0), max(z[i] - upper[i], 0.0)
-        total += below**2 + above**2 + 0.0 * z[i]  # the last term lets no NaN pass unseen
+        below, above = lower[i] - z[i], z[i] - upper[i]
+        total += (below * below if below > 0 else 0.0) + (above * above if above > 0 else 0.0)
+        total += 0.0 * z[i]  # so that no NaN passes unseen
     return total
 
 

@@ -7,6 +7,7 @@ projection a product each time.
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg.blas import daxpy  # in place: a new long vector costs more than its arithmetic
 
 from supersplit.fields import Array, Values
 from supersplit.graph.system import System
@@ -29,7 +30,7 @@ def conjugate_gradients(
     image: Values = 0.0
     residual = right.copy()
     length = float(np.linalg.norm(residual))
-    direction: Values = 0.0
+    direction: Array | None = None
     fit, unverified = 1.0, 0
     for steps in range(limit):
         if length <= target:
@@ -40,21 +41,22 @@ def conjugate_gradients(
             length = float(np.linalg.norm(residual))
             if length <= target or length <= _attainable(system, u):
                 return u, image, steps
-            direction, unverified = 0.0, 0
+            direction, unverified = None, 0
         spend(cg_iterations=1)
         search = precondition(residual)
         previous, fit = fit, float(residual @ search)
-        search += fit / previous * direction
+        if direction is not None:
+            daxpy(direction, search, a=fit / previous)
         direction, search_image = search, system.image(search)
         product = system.apply(search, search_image)
         curvature = float(search @ product)
         if not 0 < curvature < np.inf:
             break
-        u += fit / curvature * search
+        daxpy(search, u, a=fit / curvature)
         search_image *= fit / curvature
         search_image += image
         image = search_image
-        residual -= fit / curvature * product
+        daxpy(product, residual, a=-fit / curvature)
         length = float(np.linalg.norm(residual))
         unverified += 1
     raise BreakdownError(

@@ -94,7 +94,8 @@ class GraphProjection:
             change, image, steps = conjugate_gradients(system, self.precondition, residual, target)
             warm.steps += steps
             warm.exact = steps == 1 and self.choices["preconditioner"] == "cholesky"
-        warm.u, warm.image = warm.u + change, warm.image + image
+        change += warm.u  # the earlier solution may have been handed out, so stays as it is
+        warm.u, warm.image = change, warm.image + image
 
         if system.side == "x":
             return warm.u, warm.image

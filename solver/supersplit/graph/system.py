@@ -6,9 +6,16 @@ from typing import Literal
 import numpy as np
 
 from supersplit.fields import Array, Values
+from supersplit.kernels import kernel
 from supersplit.operators.base import Operator
 
 Side = Literal["x", "y"]
+
+
+@kernel
+def _add_product(total: Array, left: Array, right: Array) -> None:
+    for i in range(total.size):
+        total[i] += left[i] * right[i]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +52,7 @@ class System:
     def apply(self, u: Array, image: Array) -> Array:
         """M u, given B u."""
         product = self.back(self.inner * image)
-        product += self.shift * u
+        _add_product(product, np.broadcast_to(self.shift, u.shape), u)
         return product
 
     def diagonal(self) -> Array:

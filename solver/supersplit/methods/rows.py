@@ -11,7 +11,7 @@ from supersplit.model import Model, Space
 from supersplit.operators.base import Operator
 from supersplit.operators.matrix import Matrix
 
-_ENTRIES_PER_PART = 500_000
+_ENTRIES_PER_PART = 250_000
 _MOST_PARTS = 32
 
 
@@ -56,7 +56,10 @@ class Rows:
         needed = self._watched.copy()
         needed[bounded_rows(model.y)] = True
         parts = min(1 + matrix.size // _ENTRIES_PER_PART, _MOST_PARTS)
-        self._parts = np.array_split(np.flatnonzero(needed & (self.squares > 0)), parts)
+        rows = np.flatnonzero(needed & (self.squares > 0))
+        work = rows if matrix.dense else matrix.matrix.indptr[rows]
+        shares = np.linspace(0, work.max(initial=0), parts + 1)[1:-1]
+        self._parts = np.split(rows, work.searchsorted(shares))  # of equal entries, not rows
 
     def refresh(self, iterate: tuple[Array, Array, Array], moved: float, followed: bool) -> None:
         """Update y and room in place; see `row_kernels.refresh`."""

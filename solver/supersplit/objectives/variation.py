@@ -83,8 +83,9 @@ def _prox(z: Array, after: Neighbours, step: float, dual: Array, sweeps: int) ->
             point[after[i, axis]] += step * dual[i, axis]
     rate = 1.5 / (step * (axes + 1))  # the differences of one cell have squared norm axes + 1
     trial = np.empty(axes)
-    for _ in range(sweeps):
-        for i in range(z.size):
+    # Even cells, then odd ones: a cell need not wait for the one before it.
+    for half in range(2 * sweeps):
+        for i in range(half % 2, z.size, 2):
             squares = 0.0
             for axis in range(axes):
                 trial[axis] = dual[i, axis] + rate * (point[i] - point[after[i, axis]])

@@ -21,7 +21,15 @@ class Ball(Set):
     def project(self, z: Array) -> Array:
         offset = z - self.center
         length = float(np.linalg.norm(offset))
-        return self.center + offset * (self.radius / length) if length > self.radius else z.copy()
+        if length <= self.radius:
+            offset[:] = z
+            return offset
+        offset *= self.radius / length
+        offset += self.center
+        return offset
+
+    def distance(self, z: Array) -> float:
+        return max(float(np.linalg.norm(z - self.center)) - self.radius, 0.0)
 
     def support(self, w: Array) -> tuple[Array, float]:
         return w, float(np.sum(w * self.center) + self.radius * np.linalg.norm(w))
