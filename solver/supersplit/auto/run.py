@@ -62,6 +62,7 @@ class Auto(Algorithm[AutoState]):
         self.floor = sum(
             abs(p.term.factor) * p.term.floor for p in model.objectives if p.term.weight
         )
+        self.convex = all(p.term.is_convex for p in model.objectives)
         crossed = proof.of_crossed_boxes(model)
         self.crossed = check(model, crossed, self.tolerance) if crossed else None
         self._first: Seeker | None = None
@@ -215,6 +216,8 @@ class Auto(Algorithm[AutoState]):
 
     def _restart(self, state: AutoState, split: Split) -> None:
         """End a window: choose the next size and weights, and seek from where it has got to."""
+        if not self.convex and state.lowering and split.steps > 2 * state.record.marked_at + 60:
+            split.ceiling = split.size / 2  # long steps can cycle for ever on a nonconvex objective
         # Weights under which the objectives are falling fast are kept, and their factor with them.
         keep = state.record.falls_fast(self.model.total(self._values(state, split.x, split.y)))
         self._splitter(state, split.emphasis).restart(split, reweigh=not keep)

@@ -91,6 +91,7 @@ class Splitter:
             weight = factor[region.space] * work.weight(region) * stress
             parts.append(Part(region.space, region.index, weight))
         self.consensus = Consensus(model.operator, parts, preconditioner)
+        self.convex = all(placed.term.is_convex for placed in self.objectives)
         self.limits = limits(self.consensus.graph.choices["preconditioner"])
 
     def _dot(self, a: Array, b: Array) -> float:
@@ -191,7 +192,7 @@ class Splitter:
             self.work.model, reflections, weights, split.emphasis[:2], residual, self.limits
         )
         for i, (travel, turn) in enumerate(ways[2:], start=2):
-            if travel:
+            if travel and self.convex:  # less weight means longer steps, which might cycle
                 stress = split.emphasis[i] * _toward(turn, travel) * factor
                 split.emphasis[i] = float(np.clip(stress, *self.limits))
 
