@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from supersplit.errors import within
-from supersplit.fields import Array, flattened
+from supersplit.fields import NO_BOUND, Array, flattened
 from supersplit.methods.base import with_method_defaults
 from supersplit.model import Model, Space
 from supersplit.options import Options
@@ -39,8 +39,7 @@ def typical_size(space: Space) -> float:
     sizes = [np.abs(space.lower), np.abs(space.upper)]
     for placed in space.others:
         sizes.append(np.abs(placed.term.project(np.zeros(placed.region.size))))
-    # Files often write "no bound" as 1e20 or so.
-    known = np.concatenate([size[(size > 0) & (size < 1e19)] for size in sizes])
+    known = np.concatenate([size[(size > 0) & (size < NO_BOUND)] for size in sizes])
     return float(np.median(known)) if known.size else 0.0
 
 
@@ -57,7 +56,7 @@ def first_point(model: Model, options: Options, index: int) -> Array:
     if options.seed is None:
         return space.clip(np.zeros(space.size))
     uniform = np.random.default_rng([options.seed, index]).random(space.size)
-    below, above = space.lower > -1e19, space.upper < 1e19
+    below, above = space.lower > -NO_BOUND, space.upper < NO_BOUND
     width = 1.0 if below.all() and above.all() else _width(model, below | above)
     low = np.where(below, space.lower, np.where(above, space.upper - width, -width / 2))
     high = np.where(above, space.upper, low + width)

@@ -23,6 +23,9 @@ Values: TypeAlias = float | Array
 Tree: TypeAlias = dict[str, Any]
 """Plain data in the shape of a problem file, with arrays in place of file names."""
 
+NO_BOUND = 1e19
+"""A bound this large stands for none: files often write "no bound" as 1e20 or so."""
+
 Reference: TypeAlias = str | Mapping[str, Any]
 """A file name, or a table with the key `file` and whatever else its reader needs."""
 

@@ -10,11 +10,9 @@ from typing import Any, Literal
 import numpy as np
 
 from supersplit.display import number
-from supersplit.fields import Array, Tree
+from supersplit.fields import NO_BOUND, Array, Tree
 from supersplit_client.report.study import Part, Subject
 from supersplit_client.report.words import Words
-
-_OPEN = 1e19  # files often write "no bound" as 1e20 or so
 
 Role = Literal["lower", "upper", "mean", "eud", "aim"]
 
@@ -73,7 +71,7 @@ def _side(term: Tree, side: Role) -> Array:
     """A lower or upper bound as a flat array, infinite where there is none."""
     sign = -1 if side == "lower" else 1
     bound = np.ravel(term.get(side, sign * np.inf))
-    return np.where(sign * bound < _OPEN, bound, sign * np.inf)
+    return np.where(sign * bound < NO_BOUND, bound, sign * np.inf)
 
 
 def _levels(term: Tree) -> dict[Role, float] | None:

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from supersplit.auto.workspace import Workspace
-from supersplit.fields import Array
+from supersplit.fields import NO_BOUND, Array
 from supersplit.graph.dense import factorize, gram
 from supersplit.graph.preconditioners import DENSE_SIDE
 from supersplit.operators.matrix import Matrix
@@ -21,7 +21,6 @@ from supersplit.sets.linear import LinearSet
 from supersplit.state import State
 
 _STIFF = 1e8  # the box on x weighs this much more than its effect on y, so it all but holds
-_HUGE = 1e19
 
 
 @dataclass
@@ -78,7 +77,7 @@ class Newton:
 
         m, self.n = self.matrix.shape
         limits = np.concatenate([*upper, *(-bound for bound in lower)])
-        bounded = np.flatnonzero(limits < _HUGE)
+        bounded = np.flatnonzero(limits < NO_BOUND)
         self.limit, self.at = limits[bounded], bounded % (m + self.n)
         self.sign = np.where(bounded < m + self.n, 1.0, -1.0)
         columns = self.matrix.column_squares()

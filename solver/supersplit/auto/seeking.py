@@ -46,8 +46,9 @@ class Seeker:
         self.quick = QuasiNewton(work)
         others = (*work.model.x.others, *work.model.y.others)
         self.curved = any(not isinstance(placed.term, LinearSet) for placed in others)
-        self.factorable = cost(work) < np.inf
-        self.newton_cost = np.inf if self.curved else max(cost(work), _FEWEST_QUICK_STEPS)
+        steps = cost(work)
+        self.factorable = steps < np.inf
+        self.newton_cost = np.inf if self.curved else max(steps, _FEWEST_QUICK_STEPS)
 
     @cached_property
     def newton(self) -> Newton:
@@ -79,14 +80,17 @@ class Seeker:
         if search.steps >= self.newton_cost or (
             search.settled and search.budget >= self.newton_cost
         ):
-            search.path, search.memory, search.settled = self.newton.start(search.x), None, False
+            self._turn_to_newton(search)
 
     def try_linear_part(self, search: Search) -> bool:
         """Give a failed search Newton steps without the curved sets: the rest may conflict."""
         if search.path or not (self.curved and self.factorable):
             return False
-        search.path, search.memory, search.settled = self.newton.start(search.x), None, False
+        self._turn_to_newton(search)
         return True
+
+    def _turn_to_newton(self, search: Search) -> None:
+        search.path, search.memory, search.settled = self.newton.start(search.x), None, False
 
     def _newton_step(self, search: Search, path: Path) -> None:
         search.newton_steps += 1
