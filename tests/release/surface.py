@@ -14,13 +14,17 @@ PACKAGES += ("supersplit_client.report",)
 NAMES = {
     "cluster": "ClusterError local_cluster",
     "fields": "Choice Flag Indices Integer Number Several Text Vector",
+    "core.fields": "Choice Flag Indices Integer Number Several Text Vector",
     "formats.arrays": "read_matrix read_vector",
+    "formats.dicom": "save_dose",
     "formats.importing": "import_case",
     "formats.matrad": "save_weights",
     "formats.problem_file": "save",
-    "methods.base": "METHODS Basic Method",
+    "methods.base": "METHODS OPTIMIZERS Basic Method Optimizer",
     "objectives.base": "OBJECTIVES Objective",
     "operators.base": "OPERATORS Operator",
+    "parallel.cluster": "write_scheduler_file",
+    "parallel.jobqueue": "batch_cluster",
     "sets.base": "SETS Set",
     "state": "State",
     "superiorization.steps": "STEPS Cursor Seen Steps",
@@ -28,7 +32,7 @@ NAMES = {
 REGISTRIES = ("sets.base:SETS", "objectives.base:OBJECTIVES", "operators.base:OPERATORS")
 REGISTRIES += ("superiorization.steps:STEPS",)
 COMMANDS = "example import check solve report export submit status watch result list gather cancel"
-COMMANDS += " delete"
+COMMANDS += " delete front"
 
 
 def arguments(function):
@@ -64,7 +68,7 @@ def calls():
     for registry in REGISTRIES:
         for kind, cls in pkgutil.resolve_name(f"supersplit.{registry}").entries().items():
             found[f"{registry} {kind}"] = arguments(cls)
-    for catalogue in ("methods.base:METHODS", "gallery:EXAMPLES"):
+    for catalogue in ("methods.base:METHODS", "methods.base:OPTIMIZERS", "gallery:EXAMPLES"):
         for name in pkgutil.resolve_name(f"supersplit.{catalogue}").entries():
             found[f"{catalogue} {name}"] = {}
     found["options"] = arguments(pkgutil.resolve_name("supersplit.options:Options"))
@@ -81,6 +85,16 @@ def flags(main, *command):
 def surface():
     commands = {name: flags("supersplit_client.cli:main", name) for name in COMMANDS.split()}
     return {"calls": calls(), "flags": commands | {"server": flags("supersplit_server.main:main")}}
+
+
+def documented(checkout):
+    """The surface, less the members of classes that neither the docs nor the examples name."""
+    pages = [*checkout.glob("docs/*.md"), *checkout.glob("examples/**/*.py")]
+    words = set(re.findall(r"(?<=[`.])\w+", " ".join(page.read_text() for page in pages)))
+    found = surface()
+    members = {name: name.split(":")[-1].partition(".")[2] for name in found["calls"]}
+    found["calls"] = {k: v for k, v in found["calls"].items() if members[k] in {"", *words}}
+    return found
 
 
 if __name__ == "__main__":

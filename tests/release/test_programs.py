@@ -1,16 +1,17 @@
-"""Programs written against release 3861c0e keep working. `record.py` made its folder."""
+"""Programs written against a release keep working. Each release has a folder here."""
 
 import json
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from google.protobuf.descriptor_pb2 import FileDescriptorProto
 
 from supersplit_proto.v1 import solver_pb2
 
 HERE = Path(__file__).parent
-RELEASE = HERE / "3861c0e"
+each_release = pytest.mark.parametrize("release", ["3861c0e", "364cb52"])
 
 
 def run(script, folder):
@@ -35,8 +36,9 @@ def breaks(old, new):
     yield from (f"needs {name}" for name in new.keys() - old.keys() if new[name][1] is None)
 
 
-def test_names_arguments_and_flags_are_only_added(tmp_path):
-    old = json.loads((RELEASE / "surface.json").read_text())
+@each_release
+def test_names_arguments_and_flags_are_only_added(release, tmp_path):
+    old = json.loads((HERE / release / "surface.json").read_text())
     new = json.loads(run("surface.py", tmp_path))
     assert not old["calls"].keys() - new["calls"].keys()
     assert not [
@@ -49,8 +51,9 @@ def test_names_arguments_and_flags_are_only_added(tmp_path):
     ]
 
 
-def test_a_program_with_plug_ins_files_and_commands(tmp_path):
-    run("program.py", tmp_path)
+@each_release
+def test_a_program_with_plug_ins_files_and_commands(release, tmp_path):
+    run(f"{release}/program.py", tmp_path)
     assert (tmp_path / "proof" / "certificate.npz").exists()
 
 
@@ -75,7 +78,8 @@ def contract(serialized):
     return calls | set(within(file.package, file.message_type, file.enum_type))
 
 
-def test_the_proto_is_only_added_to():
-    old = contract((RELEASE / "solver.binpb").read_bytes())
+@each_release
+def test_the_proto_is_only_added_to(release):
+    old = contract((HERE / release / "solver.binpb").read_bytes())
     assert len(old) > 100
     assert not old - contract(solver_pb2.DESCRIPTOR.serialized_pb)

@@ -83,9 +83,10 @@ def test_a_resumed_run_ends_where_an_uninterrupted_one_does(tmp_path):
         assert [event["start"] for event in server.events("start resumes")] == [0, 1]
 
 
-def test_the_state_of_the_last_release_opens_and_its_jobs_finish(cases, tmp_path):
+@pytest.mark.parametrize("release", ["3861c0e", "364cb52"])
+def test_the_state_of_a_release_opens_and_its_jobs_finish(release, cases, tmp_path):
     """That server was killed with one job running and one queued."""
-    if not (archive := cases.parent / "released" / "3861c0e.tar.gz").exists():
+    if not (archive := cases.parent / "released" / f"{release}.tar.gz").exists():
         pytest.skip("what the release stored is not beside this checkout")
     with tarfile.open(archive) as files:
         files.extractall(tmp_path, filter="data")

@@ -1,14 +1,13 @@
-"""Records a release for these tests. With that release on PYTHONPATH: record.py CHECKOUT FOLDER"""
+"""Made this folder. With the release and surface.py on PYTHONPATH: record.py CHECKOUT FOLDER"""
 
 import json
-import re
 import sys
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
-from surface import surface
+from surface import documented
 
 import supersplit as ss
 from supersplit import state
@@ -27,16 +26,6 @@ SCHEDULES = {
     "kaczmarz": {"kind": "adaptive", "kernel": 0.9},
     "sart": {"kind": "auto"},
 }
-
-
-def documented(checkout):
-    """The surface, less the members of classes that neither the docs nor the examples name."""
-    pages = [*checkout.glob("docs/*.md"), *checkout.glob("examples/**/*.py")]
-    words = set(re.findall(r"(?<=[`.])\w+", " ".join(page.read_text() for page in pages)))
-    found = surface()
-    members = {name: name.split(":")[-1].partition(".")[2] for name in found["calls"]}
-    found["calls"] = {k: v for k, v in found["calls"].items() if members[k] in {"", *words}}
-    return found
 
 
 def problem(seed, rows, columns, slack, spread, empty=0):
