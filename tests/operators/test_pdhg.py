@@ -12,10 +12,10 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import supersplit as ss
 from supersplit.core.terms import Region
-from supersplit.methods.pdhg.method import Pdhg
 from supersplit.model.options import Options
 from supersplit.objectives import _sweeps
 from supersplit.operators import Foreign, ParallelBeam, Scaled
+from supersplit.optimizers.pdhg.method import Pdhg
 from supersplit.run.driver import Hooks
 from supersplit.run.solver import Solver
 

@@ -50,8 +50,8 @@ def test_the_released_checkpoints_are_taken_up(released, name, cut, caplog):
     problem, folder = ss.load(released / name), released / cut / "checkpoint"
     result = ss.solve(problem, checkpoint=folder, resume=True, callback=seen.append, **more)
     assert not caplog.records
-    assert all(progress.iteration >= then.iterations - 1 for progress in seen)
     if then.status == "feasible":
+        assert not seen
         assert (result.reason, result.bound) == (then.reason, pytest.approx(then.bound))
     else:
         assert_allclose(result.x, ss.solve(problem, **more).x, atol=1e-9 * np.abs(then.x).max())

@@ -96,7 +96,7 @@ def test_the_state_of_a_release_opens_and_its_jobs_finish(release, cases, tmp_pa
         assert [event["job"] for event in server.events("start resumes")] == [ids["running"]]
     assert results.pop("infeasible").status == "infeasible"
     assert {result.status for result in results.values()} == {"feasible"}
-    assert results["running"].iterations == 20_000
+    assert results["running"].iterations == results["running"].options["min_iterations"]
     np.testing.assert_array_equal(results["done"].x, np.load(tmp_path / "served-result" / "x.npy"))
 
 

@@ -17,8 +17,8 @@ from supersplit import gallery
 from supersplit.core import memory
 from supersplit.formats import stored, strips
 from supersplit.formats.problem_file import save
-from supersplit.methods.interior_point import method as interior_point
 from supersplit.operators.deferred import unread
+from supersplit.optimizers.interior_point import method as interior_point
 from supersplit.parallel.shards import scope, seats
 
 random = np.random.default_rng(0)

@@ -9,11 +9,11 @@ import numpy as np
 from supersplit.core.fields import NO_BOUND
 from supersplit.linalg import entries
 from supersplit.methods.base import optimizes
-from supersplit.methods.interior_point.method import can_factorise, is_sparse
-from supersplit.methods.newton.continuation import has_quotas
-from supersplit.methods.newton.settings import SETTINGS as NEWTON
 from supersplit.model.model import Model
 from supersplit.model.options import Options
+from supersplit.optimizers.interior_point.method import can_factorise, is_sparse
+from supersplit.optimizers.newton.continuation import has_quotas
+from supersplit.optimizers.newton.settings import SETTINGS as NEWTON
 from supersplit.presolve.program import not_conic
 
 _LIBRARY_ENTRIES = 300_000  # beyond, or with fuller rows, our dense factors beat sparse ones

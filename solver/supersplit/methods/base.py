@@ -135,10 +135,10 @@ class Method:
     defaults: Mapping[str, Any] = field(default_factory=dict)
 
 
-METHODS: Catalogue[Method] = Catalogue("method", "supersplit.methods")
-"""The basic algorithms."""
+METHODS: Catalogue[Method] = Catalogue("method", "supersplit.methods", "supersplit.optimizers")
+"""The basic algorithms. Loading them loads every class that a checkpoint may name."""
 
-OPTIMIZERS: Catalogue[type[Optimizer[Any]]] = Catalogue("method", "supersplit.methods")
+OPTIMIZERS: Catalogue[type[Optimizer[Any]]] = Catalogue("method", "supersplit.optimizers")
 
 
 def with_method_defaults(options: Options) -> Options:

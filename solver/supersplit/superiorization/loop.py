@@ -13,8 +13,8 @@ from supersplit.core.errors import BreakdownError
 from supersplit.core.fields import Array
 from supersplit.core.state import State
 from supersplit.methods.base import Algorithm, Basic, Iterate
-from supersplit.methods.lbfgs.scaling import into_domain
 from supersplit.model.schedule import Cursor, Seen
+from supersplit.presolve.domain import into_domain
 from supersplit.superiorization.targets import targets
 
 _STRIDES = 4.0 ** np.arange(15)  # up to a billion times the way into the domain

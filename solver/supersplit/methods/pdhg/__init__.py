@@ -1,3 +1,0 @@
-"""The primal-dual hybrid gradient method, with a filter as its dual metric. Start at `method`."""
-
-from supersplit.methods.pdhg import method as method

@@ -1,0 +1,173 @@
+"""Steps on the whole of a small or very sparse program, by a factor of the augmented system."""
+
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from supersplit.core.errors import BreakdownError
+from supersplit.core.fields import Array
+from supersplit.linalg.kkt import Augmented
+from supersplit.model.duals import Duals
+from supersplit.model.model import Model
+from supersplit.optimizers.interior_point.cones import lorentz
+from supersplit.optimizers.interior_point.path import Newton, Path
+from supersplit.optimizers.interior_point.settings import SETTINGS
+from supersplit.presolve.explicit import Explicit
+from supersplit.presolve.program import Program
+
+_SPARE = 1e4  # times the worst violation: more slack says nothing of the solution's size
+_ROUND_OFF = 1e-12  # of the least slack: a smaller violation stands for none
+_NARROW = 1e-6  # of a ball's radius: a start nearer its surface would be lost in rounding
+_USUAL_SLACK = 0.25  # the quantile of the slacks that is taken for that size
+_FAR = 1e4  # times that size: a first point further out would only bring rounding
+_OUTGROWN = 100  # times the start's reach: an x this large was not foreseen, and may be on a ray
+_JAMMED = 1e-4  # a step this short has met the boundary far from the central path
+_RUNAWAY = 1e8  # times the reach: an x this large has lost the digits that the bounds need
+_LEAP = 1e3  # a new start reaches this much further than x has come
+_EXHAUSTED = 1e-16  # of the total: a smaller gap is below its rounding
+_RAY_STEPS = 60  # twice what the program of the steepest ray usually takes
+_RAY_GAP = 1e-13  # of that program, whose costs and variables are at most 1
+
+
+class Whole:
+    name = "augmented system"
+
+    def __init__(self, model: Model, program: Program) -> None:
+        self.model, self.program, self.explicit = model, program, Explicit(program)
+
+    def start(self, x: Array, duals: Duals | None) -> Path:
+        """Only a search for feasibility begins near x, unless that is far out."""
+        origin = self.model.x.clip(np.zeros_like(x))
+        reach = self._reach(origin)
+        if self.program.elastic and self._size(x := self.model.x.clip(x)) <= _FAR * reach:
+            return self._centred(x, self._reach(x))
+        return self._centred(origin, reach)
+
+    def _reach(self, x: Array) -> float:
+        """How far from x a solution may be, in the scaled variables."""
+        program, explicit, rows = self.program, self.explicit, self.explicit.row_scale
+        v = self._lifted(x)
+        slack = (program.h - program.G @ v) * rows
+        slack[program.equations], widest = -np.abs(slack[program.equations]), 0.0
+        for first, last, width in program.blocks:
+            cones = slack[first:last].reshape(-1, width)
+            widest = max(widest, _NARROW * float(cones[:, 0].max()))
+            cones[:] = cones[:, :1] - np.linalg.norm(cones[:, 1:], axis=1, keepdims=True)
+        misses = np.abs(program.F @ v - program.f) * explicit.square_scale
+        worst = max(-slack.min(initial=0), misses.max(initial=0))
+        slack = slack[(slack > 0) & ~explicit.stand_ins]
+        worst *= worst > _ROUND_OFF * slack.min(initial=np.inf) or not slack.size
+        slack = slack[slack < (_SPARE * worst or np.inf)]
+        return (
+            float(max(worst, widest, np.quantile(slack, _USUAL_SLACK) if slack.size else 0)) or 1.0
+        )
+
+    def _centred(self, x: Array, reach: float) -> Path:
+        """Near x, and `reach` inside all cones."""
+        program, explicit, space = self.program, self.explicit, self.model.x
+        rows, units = explicit.row_scale, explicit.column_scale
+        margin = np.minimum(reach * units[: program.n], (space.upper - space.lower) / 2)
+        v = self._lifted(np.clip(x, space.lower + margin, space.upper - margin))
+        slope = np.abs(program.pulled(program.gradient(v)) * units).max()
+        bend = reach * np.max(explicit.P.diagonal() * units**2)
+        bend = max(bend, reach * np.max(explicit.square_scale**-2, initial=0))
+        barrier = reach * (max(slope, bend) or 1.0)
+
+        s, z = program.h - program.G @ v, np.zeros(program.h.size)
+        s[program.equations] = 0.0
+        at = program.inequalities
+        least = reach / rows[at]
+        own = program.pieces[0].own
+        least[own[own >= at.start] - at.start] = 0.0  # x is inside its box, and stays there
+        s[at] = np.maximum(s[at], least)
+        z[at] = barrier / s[at]
+        for first, last, width in program.blocks:
+            cones = s[first:last].reshape(-1, width)
+            length = np.linalg.norm(cones[:, 1:], axis=1)
+            cones[:, 0] = np.maximum(cones[:, 0], 2 * length + reach / rows[first:last:width])
+            z[first:last] = (
+                np.c_[cones[:, 0], -cones[:, 1:]] * barrier / lorentz(cones) ** 2
+            ).ravel()
+        everything = np.ones(s.size, np.bool_), np.ones(program.n, np.bool_)
+        return Path(v, s, z, program.F @ v - program.f, *everything, reach)
+
+    def _lifted(self, x: Array) -> Array:
+        return self.program.lifted(x, self.model.operator.matvec(x))
+
+    def size(self, path: Path) -> float:
+        return self._size(path.v[: self.program.n])
+
+    def _size(self, x: Array) -> float:
+        """In the scaled variables."""
+        return float(np.abs(x / self.explicit.column_scale[: x.size]).max())
+
+    def residuals(self, newton: Newton, path: Path) -> tuple[Array, Array]:
+        return newton.primal * self.explicit.row_scale, newton.dual * self.explicit.column_scale
+
+    def step(self, newton: Newton, path: Path) -> None:
+        """A path that has outgrown its start ends, if there is a ray, or starts further out."""
+        size = self.size(path) / path.reach
+        lost = size > _RUNAWAY or path.length < _JAMMED or path.idle + 1 >= SETTINGS.patience
+        if self.program.elastic or not (lost and size > _OUTGROWN and self._drifts(newton, path)):
+            self._advance(newton, path)
+            path.finished |= 0 < newton.gap < _EXHAUSTED * abs(self.program.value(path.v))
+        elif self.steepest_ray.any():
+            path.finished = True
+        else:
+            origin = self.model.x.clip(np.zeros(self.program.n))
+            fresh = self._centred(origin, _LEAP * size * path.reach)
+            vars(path).update(vars(fresh), steps=path.steps)
+
+    def _drifts(self, newton: Newton, path: Path) -> bool:
+        """Whether the multipliers fail to hold x back: they leave more than the gap unbalanced."""
+        w = np.r_[path.v[: self.program.n], path.v[self.program.y.stop :]]
+        return abs(float(newton.dual @ w)) > newton.gap
+
+    def _advance(self, newton: Newton, path: Path) -> None:
+        program, explicit = self.program, self.explicit
+        rows, units = explicit.row_scale, explicit.column_scale
+        primal = _usual(path.v[: program.n] / units[: program.n]) or path.reach
+        dual = _usual(np.r_[path.z / rows, path.misses / explicit.square_scale])
+        dual = dual or _usual(newton.dual * units) or 1.0
+        balance = (primal / dual) ** 0.5
+        row_units = [cone.units(rows[cone.at] / balance) for cone in newton.cones]
+        row_units.append(explicit.square_scale / balance)
+        if "augmented" not in path.factors:
+            path.factors["augmented"] = Augmented(explicit.substitution, program.P)
+        system = path.factors["augmented"]
+        system.factor(newton.rows, newton.weights, np.concatenate(row_units), units * balance)
+        newton.take(newton.step(system.solve), path)
+        path.v[: program.n] = self.model.x.clip(path.v[: program.n])
+        path.v[program.y] = self.model.operator.matvec(path.v[: program.n])
+
+    def ray(self, path: Path) -> Array:
+        """Zeros, if there is none."""
+        grown = self.size(path) > _OUTGROWN * path.reach
+        return self.steepest_ray if grown else np.zeros(self.program.n)
+
+    @cached_property
+    def steepest_ray(self) -> Array:
+        """By a linear program of its own. Zeros, if there is none."""
+        model = self.explicit.recession
+        if not model.objectives[0].term.gradient(model.x.lower).any():
+            return np.zeros(self.program.n)
+        search = Whole(model, Program(model))
+        path = search.start(np.zeros(model.x.size), None)
+        d, least = path.v[: model.x.size], np.inf
+        with suppress(BreakdownError):
+            for _ in range(_RAY_STEPS):
+                newton = Newton(search.program, path)
+                if (error := newton.gap + float(np.abs(newton.primal).max())) < least:
+                    d, least = path.v[: model.x.size], error
+                if error < _RAY_GAP:
+                    break
+                search._advance(newton, path)
+        try:
+            return self.explicit.sharpened(d)
+        except BreakdownError:
+            return np.zeros(self.program.n)
+
+
+def _usual(values: Array) -> float:
+    return float(np.linalg.norm(values)) / values.size**0.5 if values.size else 0.0

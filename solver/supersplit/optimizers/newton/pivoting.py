@@ -1,0 +1,64 @@
+"""A convex quadratic over a box, by block principal pivoting (Judice and Pires, 1994)."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import get_blas_funcs
+
+from supersplit.core.fields import Array, IndexArray
+from supersplit.core.kernels import kernel
+from supersplit.linalg.dense import cholesky
+from supersplit.optimizers.newton.settings import SETTINGS
+
+Dense = NDArray[Any]
+
+
+@kernel
+def _principal(upper: Dense, at: IndexArray, out: Dense) -> None:
+    """out = upper[at, at], on the upper triangle. Both come transposed, in C order."""
+    for j in range(at.size):
+        source, target = upper[at[j]], out[j]
+        for i in range(j + 1):
+            target[i] = source[np.uint64(at[i])]
+
+
+def least(upper: Dense, shift: Array, slope: Array, low: Array, high: Array) -> Array | None:
+    """Nearly the d in [low, high] of least d'Hd / 2 + slope.d, where H = upper + diag(shift).
+
+    Each round solves for the free entries. Then it holds those that left the box, and frees those
+    that gain by leaving their bound. That need not descend, so the best clipped solution is kept.
+    None if H is not positive definite.
+    """
+    (symv,) = get_blas_funcs(["symv"], [upper])
+
+    def times(d: Array) -> Array:
+        size = np.abs(d).max() or 1.0
+        product: Array = size * symv(1.0, upper, (d / size).astype(upper.dtype)) + shift * d
+        return product
+
+    at_low, at_high = (low == 0) & (slope >= 0), (high == 0) & (slope <= 0)
+    best, lowest = np.zeros(slope.size), 0.0
+    room = np.empty(upper.size, upper.dtype)
+    for _ in range(SETTINGS.exchanges):
+        free = np.flatnonzero(~(at_low | at_high))
+        d = np.where(at_low, low, np.where(at_high, high, 0.0))
+        right = -(slope + times(d) if d.any() else slope)[free]
+        if right.any():
+            block = room[: free.size**2].reshape(free.size, free.size)
+            _principal(upper.T, free, block)
+            np.einsum("ii->i", block)[:] += shift[free]
+            if (solve := cholesky(block.T)) is None:
+                return None
+            d[free] = (size := np.abs(right).max()) * solve(right / size)
+        clipped = np.clip(d, low, high)
+        if (value := clipped @ (slope + times(clipped) / 2)) < lowest:
+            best, lowest = clipped, value
+        prices, held = slope + times(d), (at_low, at_high)
+        at_low, at_high = (
+            (d < low) | (at_low & (prices >= 0)),
+            (d > high) | (at_high & (prices <= 0)),
+        )
+        if np.array_equal(held, (at_low, at_high)):
+            break
+    return best
