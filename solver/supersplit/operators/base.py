@@ -109,6 +109,10 @@ class Operator(Spec, ABC):
         """The operator made of these rows, which are distinct."""
         return _Rows(self, index)
 
+    def columns(self, index: IndexArray) -> "Operator":
+        """The operator made of these columns, which are distinct. Stored entries are copied."""
+        return _Columns(self, index)
+
     def row_lengths(self) -> IndexArray | None:
         """The number of entries in each row, if they are stored."""
         return None
@@ -202,6 +206,41 @@ class _Rows(Operator):
         padded = np.zeros(self.whole.shape[0])
         padded[self.index] = y
         return self.whole.adjoint(padded)
+
+
+@dataclass(frozen=True, eq=False)
+class _Columns(Operator):
+    whole: Operator
+    index: IndexArray
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        return self.whole.shape[0], self.index.size
+
+    @property
+    def precision(self) -> float:
+        return self.whole.precision
+
+    @property
+    def exact_adjoint(self) -> bool:
+        return self.whole.exact_adjoint
+
+    def _padded(self, x: Values) -> Array:
+        padded = np.zeros(self.whole.shape[1])
+        padded[self.index] = x
+        return padded
+
+    def forward(self, x: Array) -> Array:
+        return self.whole.forward(self._padded(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.whole.adjoint(y)[self.index]
+
+    def row_squares(self, weights: Values = 1.0) -> Array:
+        return self.whole.row_squares(self._padded(weights))
+
+    def column_squares(self, weights: Values = 1.0) -> Array:
+        return self.whole.column_squares(weights)[self.index]
 
 
 class _Operators(Registry[Operator]):

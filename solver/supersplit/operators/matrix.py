@@ -171,6 +171,15 @@ class Matrix(Squarable):
             return Matrix.unchecked(matrix[index])
         return Matrix.unchecked(Selection(self.arrays, None, shape[1], index).toarray())
 
+    def columns(self, index: IndexArray) -> "Matrix":
+        if self.dense:
+            return Matrix.unchecked(self.matrix.take(index, axis=1))
+        m, n = self.shape
+        matrix = Selection(self.arrays, None, n, np.arange(m), index).compact()
+        if (index[1:] < index[:-1]).any():
+            matrix.sort_indices()
+        return Matrix.unchecked(matrix)
+
     def row_lengths(self) -> IndexArray:
         m, n = self.shape
         lengths: IndexArray = np.full(m, n) if self.dense else np.diff(self.matrix.indptr)

@@ -96,3 +96,22 @@ def fill_rows(data: Raw, columns: Raw, starts: Raw, index: Raw, place: Raw, out:
             column = place[columns[k]]
             if column >= 0:
                 out[row, np.uint64(column)] = data[k]
+
+
+@kernel
+def copy_rows(
+    data: Raw, columns: Raw, starts: Raw, rows: Raw, place: Raw, values: Raw, at: Raw, lengths: Raw
+) -> int:
+    """Write the entries of `rows` to `values` and `at`, column j as place[j] unless that is -1.
+
+    Returns their number. Each entry is written, and overwritten if unwanted, to spare a branch.
+    """
+    size = 0
+    for row, i in enumerate(rows):
+        before = size
+        for k in range(starts[i], starts[i + 1]):
+            column = place[columns[k]]
+            values[np.uint64(size)], at[np.uint64(size)] = data[k], column
+            size += column >= 0
+        lengths[row] = size - before
+    return size

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from supersplit.core.fields import Array, IndexArray
@@ -31,20 +32,20 @@ def cuts_of(lengths: Raw, n: int) -> list[int]:
 
 @dataclass(frozen=True, eq=False)
 class Selection(Part, Squarable):
-    """`arrays` and `runs` are those of a Matrix with n columns. With no `columns`, it has all.
+    """`arrays` and `runs` are those of a Matrix with n columns. It has the rows `index`.
 
-    Of a dense matrix it has all rows and columns.
+    It has the columns `kept`, or all. Of a dense matrix it has all rows and columns.
     """
 
     arrays: tuple[Raw, ...]
     runs: tuple[Raw, ...] | None
     n: int
     index: IndexArray
-    columns: IndexArray | None = None
+    kept: IndexArray | None = None
 
     @cached_property
     def shape(self) -> tuple[int, int]:
-        return self.index.size, self.n if self.columns is None else self.columns.size
+        return self.index.size, self.n if self.kept is None else self.kept.size
 
     @property
     def _dense(self) -> bool:
@@ -56,12 +57,19 @@ class Selection(Part, Squarable):
             return cuts_of(np.full(self.index.size, self.n), self.n)
         return cuts_of(self.arrays[2][self.index + 1] - self.arrays[2][self.index], self.n)
 
+    @property
+    def _places(self) -> IndexArray:
+        """Where each of the n columns is among those kept, or -1."""
+        place = np.full(self.n, -1)
+        place[slice(None) if self.kept is None else self.kept] = np.arange(self.shape[1])
+        return place
+
     def _sweep(self, x: Array, y: Array, back: bool, square: bool = False) -> Array:
         """See `products.sweep`. Returns the sum on x if `back`."""
         cuts, runs = self._cuts, self.runs
-        if x.size and self.columns is not None:
+        if x.size and self.kept is not None:
             x, given = np.zeros(self.n), x
-            x[self.columns] = given
+            x[self.kept] = given
         sums = np.zeros((len(cuts) - 1, self.n * back))
 
         def work(part: int) -> None:
@@ -80,7 +88,7 @@ class Selection(Part, Squarable):
 
         in_parallel(work, len(sums))
         total: Array = sums[0] if len(sums) == 1 else sums.sum(axis=0)
-        return total if self.columns is None or not back else total[self.columns]
+        return total if self.kept is None or not back else total[self.kept]
 
     def forward(self, x: Array, square: bool = False) -> Array:
         y = np.empty(self.index.size) if x.size else np.zeros(self.index.size)
@@ -97,7 +105,7 @@ class Selection(Part, Squarable):
         return self._sweep(x, weights, True)
 
     def gram(self, weights: Array, precision: type[np.floating[Any]]) -> Raw:
-        columns = np.arange(self.n) if self.columns is None else self.columns
+        columns = np.arange(self.n) if self.kept is None else self.kept
         return _tiles.gram(self.arrays, self.n, self.index, columns, weights, precision)
 
     def toarray(self) -> Raw:
@@ -105,8 +113,7 @@ class Selection(Part, Squarable):
             return self.arrays[0]
         data, indices, starts = self.arrays
         dense = np.zeros(self.shape, data.dtype)
-        place = np.full(self.n, -1)
-        place[slice(None) if self.columns is None else self.columns] = np.arange(self.shape[1])
+        place = self._places
 
         def work(part: int) -> None:
             at = slice(*self._cuts[part : part + 2])
@@ -114,3 +121,24 @@ class Selection(Part, Squarable):
 
         in_parallel(work, len(self._cuts) - 1)
         return dense
+
+    def compact(self) -> Any:
+        """A copy of the entries, as a Matrix keeps them, made in one pass."""
+        if self._dense:
+            return self.arrays[0]
+        data, indices, starts = self.arrays
+        width = np.dtype(f"i{starts.itemsize}")
+        place, ends = self._places.astype(width), np.zeros(self.index.size + 1, width)
+        pieces: list[Any] = [None] * (len(self._cuts) - 1)
+
+        def work(part: int) -> None:
+            at = slice(*self._cuts[part : part + 2])
+            rows, lengths = self.index[at], ends[1:][at]
+            room = 1 + int((starts[rows + 1] - starts[rows]).sum())
+            values, columns = np.empty(room, data.dtype), np.empty(room, width)
+            size = products.copy_rows(data, indices, starts, rows, place, values, columns, lengths)
+            pieces[part] = values[:size].copy(), columns[:size].copy()
+
+        in_parallel(work, len(pieces))
+        values, columns = map(np.concatenate, zip(*pieces, strict=True))
+        return sp.csr_array((values, columns, np.cumsum(ends, out=ends)), self.shape)

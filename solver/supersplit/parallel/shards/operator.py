@@ -139,6 +139,11 @@ class Sharded(Operator):
         handle, places = self._derived(_rows, index)
         return Sharded(self.group, handle, places, (index.size, self.shape[1]), self.traits)
 
+    def columns(self, index: IndexArray) -> "Sharded":
+        makers = dict.fromkeys(self.places, Call("columns", (index,)))
+        handle = self.group.derive(self.handle, makers)
+        return Sharded(self.group, handle, self.places, (self.shape[0], index.size), self.traits)
+
     def part(self, rows: IndexArray, columns: IndexArray) -> "ShardedPart":
         handle, places = self._derived("part", rows, columns)
         return ShardedPart(self.group, handle, places, (rows.size, columns.size), self.traits)
