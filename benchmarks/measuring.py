@@ -3,7 +3,6 @@
 Memory is the peak beyond what was resident before, and needs Linux with glibc.
 """
 
-import ctypes
 import dataclasses
 import json
 import os
@@ -16,21 +15,11 @@ import numpy as np
 import scipy.sparse as sp
 
 import supersplit as ss
+from peak import reset_peak, resident
 from supersplit import gallery
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "cases"
 GENERATED = Path.home() / ".cache" / "supersplit-cases"
-
-
-def resident(key):
-    lines = Path("/proc/self/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith(key)) / 1024
-
-
-def reset_peak():
-    ctypes.CDLL(None).malloc_trim(0)  # or memory that an earlier run freed would go uncounted
-    Path("/proc/self/clear_refs").write_text("5")
-    return resident("VmRSS")
 
 
 def warm_up():
