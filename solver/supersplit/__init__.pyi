@@ -24,6 +24,8 @@ from .objectives.deviation import SquaredUnderdose as SquaredUnderdose
 from .objectives.eud import EUD as EUD
 from .objectives.linear import Linear as Linear
 from .objectives.linear import Mean as Mean
+from .objectives.norms import GroupNorm as GroupNorm
+from .objectives.norms import Huber as Huber
 from .objectives.norms import L1Norm as L1Norm
 from .objectives.norms import SquaredNorm as SquaredNorm
 from .objectives.poisson import Poisson as Poisson

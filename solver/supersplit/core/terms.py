@@ -2,7 +2,9 @@
 
 import copy
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
@@ -14,18 +16,22 @@ from supersplit.core.fields import (
     Array,
     Choice,
     Field,
+    Files,
     IndexArray,
     Indices,
+    Integer,
     Text,
     Tree,
     Vector,
     expected,
     flattened,
 )
-from supersplit.core.spec import Spec, parameters
+from supersplit.core.spec import Spec, parameters, table
 
 if TYPE_CHECKING:
     from supersplit.core.cones import Form
+
+_ENDS = ("start", "stop", "step")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +53,49 @@ class Region:
         return np.arange(self.size) if isinstance(self.index, slice) else self.index
 
 
+class _Selection(Indices):
+    """Also a slice, or one for each axis of the grid. In a tree, a slice is a table of its ends."""
+
+    def check(self, value: Any) -> Any:
+        slices = value if isinstance(value, tuple | list) else (value,)
+        if not (slices and all(isinstance(one, slice) for one in slices)):
+            return super().check(value)
+        for one in slices:
+            for end in (one.start, one.stop, one.step):
+                if end is not None:
+                    Integer(least=-(2**62)).check(end)
+            if one.step == 0:
+                raise InputError("the step of a slice cannot be 0")
+        ends = ((one.start, one.stop, one.step) for one in slices)
+        return tuple(slice(*(end if end is None else int(end) for end in three)) for three in ends)
+
+    def read(self, value: Any, files: Files | None) -> Any:
+        tables = value if isinstance(value, list) else [value]
+        if tables and all(isinstance(one, Mapping) and "file" not in one for one in tables):
+            return [slice(*map(table(one, _ENDS).get, _ENDS)) for one in tables]
+        return super().read(value, files)
+
+
+def _sliced(slices: tuple[slice, ...], space: Region) -> IndexArray:
+    """One slice counts the flat entries, and several count along the axes of the grid."""
+    grid = (space.size,) if len(slices) == 1 else space.grid or ()
+    if len(slices) != len(grid):
+        has = f"the grid {grid}" if grid else "no grid"
+        raise InputError(f"there are slices for {len(slices)} axes, but {space.name} has {has}")
+    for one, length in zip(slices, grid, strict=True):
+        if (end := max(one.start or 0, one.stop or 0, key=abs)) not in range(-length, length + 1):
+            raise InputError(f"the slice's end {end} is out of range for {length} entries")
+    ranges = [np.arange(*one.indices(length)) for one, length in zip(slices, grid, strict=True)]
+    if not all(map(len, ranges)):
+        raise InputError("selects nothing")
+    return np.ravel(np.ravel_multi_index(np.ix_(*ranges), grid))
+
+
 @dataclass(frozen=True, eq=False)
 class Block(Spec):
-    """A named subvector of x or y, by 0-based indices or a boolean mask.
+    """A named subvector of x or y, by 0-based indices, a boolean mask or a slice.
+
+    A slice for each axis of the space's grid, such as `np.s_[10:20, :]`, selects a window of it.
 
     `shape` gives the block a grid of its own, such as one beam's fluence map, which its entries
     fill in the order listed. Without it the block lies on the grid of its space.
@@ -57,7 +103,7 @@ class Block(Spec):
 
     name: Annotated[str, Text()]
     space: Annotated[str, Choice("x", "y")]
-    indices: Annotated[NDArray[Any], Indices()]
+    indices: Annotated[NDArray[Any] | tuple[slice, ...], _Selection()]
     shape: Annotated[tuple[int, ...] | None, SHAPE] = None
 
     def validate(self) -> None:
@@ -67,7 +113,9 @@ class Block(Spec):
     def region(self, space: Region) -> Region:
         at = self.indices
         with within("indices"):
-            if at.dtype == bool:
+            if isinstance(at, tuple):
+                at = _sliced(at, space)
+            elif at.dtype == bool:
                 at = np.flatnonzero(flattened(at, space.size, space.grid))
             if at.max() >= space.size:
                 raise InputError(
@@ -88,12 +136,32 @@ class _Target(Field):
         return value
 
 
+class _Map(Field):
+    """An operator. Those are built on this layer, so their field is found by name."""
+
+    @property
+    def _field(self) -> Field:
+        operand: Field = resolve_name("supersplit.operators.base:Operand")()
+        return operand
+
+    def check(self, value: Any) -> Any:
+        return self._field.check(value)
+
+    def read(self, value: Any, files: Files | None) -> Any:
+        return self._field.read(value, files)
+
+
 @dataclass(frozen=True, eq=False)
 class Term(Spec):
-    """A constraint or an objective, `on` "x", "y", a Block or the name of one."""
+    """A constraint or an objective, `on` "x", "y", a Block or the name of one.
+
+    With `through`, a matrix or an operator L, it acts on L z in place of those entries z. Its
+    vectors, its grid and its multipliers are then those of L z.
+    """
 
     on: Annotated[str | Block, _Target()] = field(kw_only=True)
     name: Annotated[str | None, Text()] = field(default=None, kw_only=True)
+    through: Annotated[Any, _Map()] = field(default=None, kw_only=True)
 
     @property
     def target(self) -> str:
@@ -105,6 +173,18 @@ class Term(Spec):
 
     def to_tree(self) -> Tree:
         return super().to_tree() | {"on": self.target}
+
+    def outline(self) -> Tree:
+        """What a result keeps of the tree: no function, and of `through` only its kind."""
+        bare = copy.copy(self)
+        object.__setattr__(bare, "through", None)
+        tree = {key: value for key, value in bare.to_tree().items() if not callable(value)}
+        return tree | ({} if self.through is None else {"through": self.through.kind or "custom"})
+
+    @property
+    def caveat(self) -> str | None:
+        """What the user should know of the bound term, as the rest of a sentence on its name."""
+        return None
 
     def conic(self, size: int) -> "Form | None":
         """The term as a cone program on `size` entries, if it is one."""

@@ -1,78 +1,276 @@
-"""Norms as objectives."""
+"""Norms, and Huber's function, of u = (z - reference) / sigma: priors, and fits to data."""
 
-from dataclasses import dataclass
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Annotated, Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from supersplit.core import cones
-from supersplit.core.fields import Array
+from supersplit.core.errors import InputError
+from supersplit.core.fields import Array, Integer, Number, Tree, Values, Vector
+from supersplit.core.kernels import kernel
+from supersplit.core.terms import Region
 from supersplit.objectives.base import OBJECTIVES, Objective
+
+_NEWTON_STEPS = 50  # for a column's length; they rise to it, and usually take under five
+_SETTLED = 1e-14  # of that length: a smaller step is rounding
+
+
+@dataclass(frozen=True, eq=False)
+class _Standardised(Objective):
+    """h(u). The duals v of the objective are those of h, divided by sigma."""
+
+    floor = 0.0
+    defined_everywhere = True
+    reference: Annotated[Values, Vector()] = field(default=0.0, kw_only=True)
+    sigma: Annotated[Values, Vector()] = field(default=1.0, kw_only=True)
+
+    def validate(self) -> None:
+        if ((sigma := np.asarray(self.sigma)) <= 0).any():
+            where = f" at index {sigma.argmin()}" if sigma.ndim else ""
+            raise InputError(f"sigma: must be positive, but is {sigma.min():g}{where}")
+
+    def to_tree(self) -> Tree:
+        """The defaults stay out, so that an earlier release reads the tree too."""
+        tree = super().to_tree()
+        for key, default in (("reference", 0.0), ("sigma", 1.0)):
+            if not np.ndim(tree[key]) and tree[key] == default:
+                del tree[key]
+        return tree
+
+    @cached_property
+    def _is_plain(self) -> bool:
+        return not (np.any(self.reference) or np.any(self.sigma != 1))
+
+    def _standard(self, z: Array) -> Array:
+        return z if self._is_plain else (z - self.reference) / self.sigma
+
+    @abstractmethod
+    def _conjugate(self, p: Array) -> tuple[Array, float]:
+        """The nearest point to p at which the conjugate of h is finite, and its value there."""
+
+    def minorant(self, z: Array, dual: Array | None) -> tuple[Array, float]:
+        p, conjugate = self._conjugate(self.sigma * (self.gradient(z) if dual is None else dual))
+        v = p / self.sigma
+        return v, -conjugate - (0.0 if self._is_plain else float(np.sum(v * self.reference)))
+
+    def _affine(self, size: int) -> tuple[sp.csr_array, Array]:
+        """(M, c), with u = M z - c."""
+        scale = np.full(size, 1 / self.sigma)
+        return sp.diags_array(scale, format="csr"), scale * self.reference
+
+    def _room(self, dual: Array, limit: float) -> Array:
+        room: Array = np.maximum(limit / self.sigma - np.abs(dual), 0.0)
+        return room
 
 
 @OBJECTIVES.register
 @dataclass(frozen=True, eq=False)
-class SquaredNorm(Objective):
-    """The sum of the squared entries."""
+class SquaredNorm(_Standardised):
+    """The sum of the squares of (z - `reference`) / `sigma`: weighted least squares."""
 
     kind = "squared-norm"
-    defined_everywhere = True
-    floor = 0.0
 
     def value(self, z: Array) -> float:
-        return float(z @ z)
+        u = self._standard(z)
+        return float(u @ u)
 
     def gradient(self, z: Array) -> Array:
-        return 2 * z
+        return 2 / self.sigma * self._standard(z)
 
     def prox(self, z: Array, step: float, memory: Array | None) -> tuple[Array, Array | None]:
-        return z / (1 + 2 * step), None
+        return self.reference + (z - self.reference) / (1 + 2 * step / self.sigma**2), None
 
-    def minorant(self, z: Array, dual: Array | None) -> tuple[Array, float]:
-        v = self.gradient(z) if dual is None else dual
-        return v, -float(v @ v) / 4
+    def _conjugate(self, p: Array) -> tuple[Array, float]:
+        return p, float(p @ p) / 4
 
     def leeway(self, dual: Array) -> Array:
         return np.abs(dual)
 
     def multiplier(self, w: Array, level: float) -> float:
-        return float(np.linalg.norm(w) / np.sqrt(4 * level)) if level > 0 else 0.0
+        return float(np.linalg.norm(self.sigma * w) / np.sqrt(4 * level)) if level > 0 else 0.0
 
     def conic(self, size: int) -> cones.Form:
-        return cones.Form(squares=(cones.identity(size), np.zeros(size)))
+        return cones.Form(squares=self._affine(size))
 
 
 @OBJECTIVES.register
 @dataclass(frozen=True, eq=False)
-class L1Norm(Objective):
-    """The sum of the sizes of the entries."""
+class L1Norm(_Standardised):
+    """The sum of the sizes of (z - `reference`) / `sigma`: sparsity, or a fit despite outliers."""
 
     kind = "l1"
-    floor = 0.0
 
     @property
     def smooth(self) -> bool:
         return False
 
     def value(self, z: Array) -> float:
-        return float(np.abs(z).sum())
+        return float(np.abs(self._standard(z)).sum())
 
     def gradient(self, z: Array) -> Array:
-        return np.sign(z)
+        return np.sign(self._standard(z)) / self.sigma
 
     def prox(self, z: Array, step: float, memory: Array | None) -> tuple[Array, Array | None]:
-        return z - np.clip(z, -step, step), None
+        reach = step / self.sigma
+        return np.clip(self.reference, z - reach, z + reach), None
 
-    def minorant(self, z: Array, dual: Array | None) -> tuple[Array, float]:
-        return np.sign(z) if dual is None else np.clip(dual, -1, 1), 0.0
+    def _conjugate(self, p: Array) -> tuple[Array, float]:
+        return np.clip(p, -1, 1), 0.0
 
     def leeway(self, dual: Array) -> Array:
-        return np.where(np.abs(dual) < 1, 1 - np.abs(dual), 0.0)
+        return self._room(dual, 1.0)
 
     def multiplier(self, w: Array, level: float) -> float:
-        return float(np.abs(w).max())
+        return float(np.abs(self.sigma * w).max())
 
     def recession(self, d: Array) -> tuple[Array, float]:
-        return d, self.value(d)
+        return d, float(np.abs(d / self.sigma).sum())
 
     def conic(self, size: int) -> cones.Form:
-        return cones.sum_of_sizes(cones.identity(size), np.zeros(size))
+        return cones.sum_of_sizes(*self._affine(size))
+
+
+@OBJECTIVES.register
+@dataclass(frozen=True, eq=False)
+class Huber(_Standardised):
+    """The sum of h(u) over u = (z - `reference`) / `sigma`: least squares that forgives outliers.
+
+    With t the `threshold`, h(u) is u^2 / 2 where |u| <= t, and t (|u| - t / 2) beyond
+    (Huber, Annals of Mathematical Statistics 35, 1964).
+    """
+
+    kind = "huber"
+    threshold: Annotated[float, Number(above=0)] = 1.0
+
+    def value(self, z: Array) -> float:
+        u = self._standard(z)
+        inner = np.clip(u, -self.threshold, self.threshold)
+        return float(inner @ (u - inner / 2))
+
+    def gradient(self, z: Array) -> Array:
+        return np.clip(self._standard(z), -self.threshold, self.threshold) / self.sigma
+
+    def prox(self, z: Array, step: float, memory: Array | None) -> tuple[Array, Array | None]:
+        reach = step * self.threshold / self.sigma
+        quadratic = self.reference + (z - self.reference) / (1 + step / self.sigma**2)
+        return np.clip(quadratic, z - reach, z + reach), None
+
+    def _conjugate(self, p: Array) -> tuple[Array, float]:
+        p = np.clip(p, -self.threshold, self.threshold)
+        return p, float(p @ p) / 2
+
+    def leeway(self, dual: Array) -> Array:
+        return self._room(dual, self.threshold)
+
+    def recession(self, d: Array) -> tuple[Array, float]:
+        return d, self.threshold * float(np.abs(d / self.sigma).sum())
+
+    def conic(self, size: int) -> cones.Form:
+        """The least of q^2 / 2 + t |u - q| over q. The extra variables are q and |u - q|."""
+        (matrix, center), own, t = self._affine(size), cones.identity(size), self.threshold
+        outer = cones.sum_of_sizes(sp.hstack([matrix, -own], format="csr"), center)
+
+        def lift(z: Array) -> Array:
+            inner = np.clip(u := self._standard(z), -t, t)
+            return np.concatenate([inner, np.abs(u - inner)])
+
+        squares = math.sqrt(0.5) * sp.eye_array(size, 3 * size, k=size), np.zeros(size)
+        cost = np.repeat([0.0, 0.0, t], size)
+        return replace(outer, extra=2 * size, cost=cost, squares=squares, lift=lift)
+
+
+@kernel
+def _shrink(u: Array, reach: Array) -> None:
+    """Overwrite each column u with the p of least |p| + the sum of (p - u)^2 / (2 reach).
+
+    That is p = u t / (t + reach), where t = |p| solves |u / (t + reach)| = 1. Newton's method on
+    the inverse of that norm rises from 0 to the root (More and Sorensen, SISSC 4, 1983).
+    """
+    for column in range(u.shape[1]):
+        length = 0.0
+        for _ in range(_NEWTON_STEPS):
+            squares = slope = 0.0
+            for row in range(u.shape[0]):
+                square = (u[row, column] / (length + reach[row, column])) ** 2
+                squares += square
+                slope += square / (length + reach[row, column])
+            rise = (math.sqrt(squares) - 1) * squares / slope
+            if not rise > _SETTLED * length:
+                break
+            length += rise
+        for row in range(u.shape[0]):
+            u[row, column] *= length / (length + reach[row, column])
+
+
+@OBJECTIVES.register
+@dataclass(frozen=True, eq=False)
+class GroupNorm(_Standardised):
+    """The sum of the 2-norms of the columns of (z - `reference`) / `sigma`.
+
+    z is read as an array of `components` rows, in C order. Through `FiniteDifferences`, with a
+    component for each axis, this is the total variation.
+    """
+
+    kind = "group-norm"
+    components: Annotated[int, Integer(least=1)]
+
+    def bound(self, region: Region) -> Self:
+        if region.size % self.components:
+            raise InputError(
+                f"components: {region.size} entries do not make {self.components} equal rows"
+            )
+        return super().bound(region)
+
+    @property
+    def smooth(self) -> bool:
+        return False
+
+    def _rows(self, z: Array) -> Array:
+        return z.reshape(self.components, -1)
+
+    def _lengths(self, u: Array) -> Array:
+        lengths: Array = np.sqrt(np.einsum("ij,ij->j", self._rows(u), self._rows(u)))
+        return lengths
+
+    def value(self, z: Array) -> float:
+        return float(self._lengths(self._standard(z)).sum())
+
+    def gradient(self, z: Array) -> Array:
+        lengths = self._lengths(u := self._standard(z))
+        return (self._rows(u) / np.where(lengths, lengths, 1.0)).reshape(-1) / self.sigma
+
+    def prox(self, z: Array, step: float, memory: Array | None) -> tuple[Array, Array | None]:
+        u, reach = self._rows(self._standard(z)), step / self.sigma**2
+        if isinstance(reach, np.ndarray):
+            _shrink(u := u.copy(), self._rows(reach))
+        else:
+            u = u * (1 - reach / np.maximum(self._lengths(u), reach))
+        p = u.reshape(-1)
+        return p if self._is_plain else self.reference + self.sigma * p, None
+
+    def _conjugate(self, p: Array) -> tuple[Array, float]:
+        return (self._rows(p) / np.maximum(self._lengths(p), 1.0)).reshape(-1), 0.0
+
+    def leeway(self, dual: Array) -> Array:
+        room = np.maximum(1 - self._lengths(self.sigma * dual), 0.0) / math.sqrt(self.components)
+        return np.tile(room, self.components) / self.sigma
+
+    def multiplier(self, w: Array, level: float) -> float:
+        return float(self._lengths(self.sigma * w).max())
+
+    def recession(self, d: Array) -> tuple[Array, float]:
+        return d, float(self._lengths(d / self.sigma).sum())
+
+    def conic(self, size: int) -> cones.Form:
+        """For each column, a cone of its own t and its entries."""
+        (matrix, center), count = self._affine(size), size // self.components
+        order = np.arange(count + size).reshape(-1, count).T.reshape(-1)
+        stacked = sp.block_array([[None, -cones.identity(count)], [matrix, None]], format="csr")
+        rows = cones.Rows(self.components + 1, stacked[order], np.r_[np.zeros(count), center][order])
+        cost = np.repeat([0.0, 1.0], [size, count])
+        return cones.Form((rows,), count, cost, lift=lambda z: self._lengths(self._standard(z)))

@@ -151,15 +151,27 @@ class TotalVariation(Objective):
     _grid: tuple[int, ...] | None = field(init=False, repr=False)
     """Its axes of more than one cell, if the entries fill it and its rows are long."""
 
+    _has_grid: bool = field(init=False, repr=False)
+
     def bound(self, region: Region) -> Self:
         term = super().bound(region)
         object.__setattr__(term, "_after", _neighbours(region))
+        object.__setattr__(term, "_has_grid", bool(region.grid))
         grid = tuple(length for length in region.grid or (region.size,) if length > 1)
         whole = region.cells is None or not region.grid
         object.__setattr__(
             term, "_grid", grid if whole and grid and grid[-1] >= _LONG_ROW else None
         )
         return term
+
+    @property
+    def caveat(self) -> str | None:
+        if self._has_grid:
+            return None
+        return (
+            "has no grid, so it is one-dimensional: it takes differences between entries in the "
+            "order listed. For a picture, state the shape of its space or block."
+        )
 
     @property
     def smooth(self) -> bool:

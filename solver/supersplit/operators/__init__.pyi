@@ -1,6 +1,8 @@
 from .algebra import Composition as Composition
 from .algebra import Scaled as Scaled
 from .algebra import Stack as Stack
+from .arithmetic import Sum as Sum
+from .arithmetic import Transposed as Transposed
 from .base import Operator as Operator
 from .convolution import Convolution as Convolution
 from .diagonal import Diagonal as Diagonal
@@ -8,3 +10,4 @@ from .diagonal import Identity as Identity
 from .differences import FiniteDifferences as FiniteDifferences
 from .foreign import Foreign as Foreign
 from .tomography import ParallelBeam as ParallelBeam
+from .wavelet import Wavelet as Wavelet

@@ -1,10 +1,11 @@
 """What the solver asks of A."""
 
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -102,8 +103,59 @@ class Operator(Spec, ABC):
         spend(products=1)
         return self.adjoint(_operand(y, self.shape[0]))
 
-    def __matmul__(self, x: Any) -> Array:
-        return self.matvec(x)
+    # Arithmetic gives named operators. They are built on this class, so are found by their kind.
+
+    __array_ufunc__: ClassVar[None] = None
+    """Makes NumPy leave `array @ A` and `number * A` to the methods below."""
+
+    @property
+    def T(self) -> "Operator":
+        return _named("transposed", self)
+
+    @overload
+    def __matmul__(self, other: "Operator") -> "Operator": ...
+    @overload
+    def __matmul__(self, other: Array) -> Array: ...
+    def __matmul__(self, other: Any) -> "Operator | Array":
+        """With an array, which may have the shape of its grid, A x. Otherwise the composition."""
+        if _is_map(other):
+            return _named("composition", [self, other])
+        return self.matvec(other)
+
+    def __rmatmul__(self, other: Any) -> "Operator | Array":
+        """A matrix on the left gives the composition, and a vector the transposed product."""
+        if _is_map(other) or np.ndim(other) == 2:
+            return _named("composition", [other, self])
+        return self.rmatvec(other)
+
+    def __mul__(self, factor: float) -> "Operator":
+        if not isinstance(factor, numbers.Real):
+            raise InputError(
+                "an operator is multiplied by a number; for a product of two, write A @ B, and "
+                "for a factor on each row, Diagonal(factors) @ A"
+            )
+        return _named("scaled", self, factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Operator":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Operator":
+        return self * -1.0
+
+    def __add__(self, other: Any) -> "Operator":
+        return _named("sum", [self, other])
+
+    def __radd__(self, other: Any) -> "Operator":
+        """The built-in `sum` starts from 0."""
+        return self if isinstance(other, int) and not other else self + other
+
+    def __sub__(self, other: Any) -> "Operator":
+        return self + _named("scaled", other, -1.0)
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return -self + other
 
     def rows(self, index: IndexArray) -> "Operator":
         """The operator made of these rows, which are distinct."""
@@ -165,6 +217,15 @@ class Part(Operator):
 
     @abstractmethod
     def toarray(self) -> NDArray[Any]: ...
+
+
+def _named(kind: str, *arguments: Any) -> Operator:
+    return OPERATORS[kind](*arguments)
+
+
+def _is_map(value: Any) -> bool:
+    """Whether it is an operator or a sparse matrix."""
+    return hasattr(value, "matvec") or hasattr(value, "tocsr")
 
 
 def _operand(vector: Any, size: int) -> Array:

@@ -11,7 +11,7 @@ from supersplit.core.errors import InputError
 from supersplit.core.fields import Array, Integer, Number, Several
 from supersplit.core.kernels import kernel
 from supersplit.operators.base import OPERATORS
-from supersplit.operators.named import Formula, Grid
+from supersplit.operators.named import Formula, Grid, checked_axes
 
 # The kernels see an array as runs of `span` values, within which the next cell along the axis is
 # `stride` values on. The weights of a cell and of its successor are sign * scale and scale.
@@ -55,13 +55,6 @@ class FiniteDifferences(Formula):
     spacing: Annotated[tuple[float, ...] | float, Several(Number(least=1e-100))] = 1.0
 
     def validate(self) -> None:
-        if max(self._axes) >= len(self.grid):
-            raise InputError(
-                f"axes: {max(self._axes)} is out of range: the grid has {len(self.grid)} axes, "
-                "counted from 0"
-            )
-        if len(set(self._axes)) < len(self._axes):
-            raise InputError("axes: an axis is listed more than once")
         if np.size(self.spacing) not in (1, len(self._axes)):
             raise InputError(
                 f"spacing: has {np.size(self.spacing)} values for {len(self._axes)} axes"
@@ -69,7 +62,7 @@ class FiniteDifferences(Formula):
 
     @property
     def _axes(self) -> tuple[int, ...]:
-        return self.axes or tuple(range(len(self.grid)))
+        return checked_axes(self.axes, self.grid)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -28,6 +28,18 @@ class Grid(Field):
         return shape
 
 
+def checked_axes(axes: tuple[int, ...] | None, grid: tuple[int, ...]) -> tuple[int, ...]:
+    """Those given, if they are distinct axes of the grid; by default all."""
+    axes = axes or tuple(range(len(grid)))
+    if max(axes) >= len(grid):
+        raise InputError(
+            f"axes: {max(axes)} is out of range: the grid has {len(grid)} axes, counted from 0"
+        )
+    if len(set(axes)) < len(axes):
+        raise InputError("axes: an axis is listed more than once")
+    return axes
+
+
 @dataclass(frozen=True, eq=False)
 class Named(Operator):
     """An operator that stores no entries, but can write them out for methods that need them.

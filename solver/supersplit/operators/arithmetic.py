@@ -1,0 +1,127 @@
+"""Transposes and sums of operators: what `A.T` and `A + B` give."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any
+
+from supersplit.core.errors import InputError
+from supersplit.core.fields import Array, Several, Values
+from supersplit.operators.base import OPERATORS, Inverse, Operand, Operator
+from supersplit.operators.named import Named, assembled, entry_count
+
+
+@OPERATORS.register
+@dataclass(frozen=True, eq=False)
+class Transposed(Named):
+    """The transpose of `operator`: its two products, grids and filters change places."""
+
+    kind = "transposed"
+    operator: Annotated[Operator, Operand()]
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        return self.operator.shape[1], self.operator.shape[0]
+
+    @property
+    def T(self) -> Operator:
+        return self.operator
+
+    @property
+    def x_shape(self) -> tuple[int, ...] | None:
+        return self.operator.y_shape
+
+    @property
+    def y_shape(self) -> tuple[int, ...] | None:
+        return self.operator.x_shape
+
+    @property
+    def precision(self) -> float:
+        return self.operator.precision
+
+    @property
+    def exact_adjoint(self) -> bool:
+        return self.operator.exact_adjoint
+
+    @property
+    def x_inverse(self) -> Inverse | None:
+        return self.operator.y_inverse
+
+    @property
+    def y_inverse(self) -> Inverse | None:
+        return self.operator.x_inverse
+
+    def forward(self, x: Array) -> Array:
+        return self.operator.adjoint(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.operator.forward(y)
+
+    def row_squares(self, weights: Values = 1.0) -> Array:
+        return self.operator.column_squares(weights)
+
+    def column_squares(self, weights: Values = 1.0) -> Array:
+        return self.operator.row_squares(weights)
+
+    @property
+    def entry_count(self) -> float:
+        return entry_count(self.operator)
+
+    def assemble(self) -> Any:
+        return assembled(self.operator).T
+
+
+@OPERATORS.register
+@dataclass(frozen=True, eq=False)
+class Sum(Named):
+    """The sum of the `operators`, which all have the same shape."""
+
+    kind = "sum"
+    operators: Annotated[Sequence[Operator], Several(Operand())]
+
+    def validate(self) -> None:
+        for number, part in enumerate(self.operators, start=1):
+            if part.shape != self.shape:
+                raise InputError(
+                    f"operators: item {number} has shape {part.shape}, but item 1 has "
+                    f"{self.shape}; in a sum they must agree"
+                )
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        return self.operators[0].shape
+
+    @property
+    def x_shape(self) -> tuple[int, ...] | None:
+        return next(filter(None, (part.x_shape for part in self.operators)), None)
+
+    @property
+    def y_shape(self) -> tuple[int, ...] | None:
+        return next(filter(None, (part.y_shape for part in self.operators)), None)
+
+    @property
+    def precision(self) -> float:
+        return max(part.precision for part in self.operators)
+
+    @property
+    def exact_adjoint(self) -> bool:
+        return all(part.exact_adjoint for part in self.operators)
+
+    def forward(self, x: Array) -> Array:
+        total = self.operators[0].forward(x)
+        for part in self.operators[1:]:
+            total += part.forward(x)
+        return total
+
+    def adjoint(self, y: Array) -> Array:
+        total = self.operators[0].adjoint(y)
+        for part in self.operators[1:]:
+            total += part.adjoint(y)
+        return total
+
+    @property
+    def entry_count(self) -> float:
+        return sum(map(entry_count, self.operators))
+
+    def assemble(self) -> Any:
+        return sum(map(assembled, self.operators[1:]), assembled(self.operators[0]))
