@@ -84,7 +84,10 @@ class Encoder(ArrayWriter):
             for term in tree[key]:
                 parameters = dict(term)
                 fixed = {name: parameters.pop(name, "") for name in ("kind", "on", "name")}
-                self.table(parameters, getattr(message, field).add(**fixed).parameters)
+                entries = getattr(message, field).add(**fixed).parameters
+                if "through" in parameters:
+                    self.value(parameters.pop("through"), entries["through"], operand=True)
+                self.table(parameters, entries)
 
     def series(self, named: Mapping[str, Any], messages: Any) -> None:
         for name, values in named.items():

@@ -97,6 +97,13 @@ class Request:
 
         return self._warm(_operators, message, build)
 
+    def further_operators(self) -> list[Operator]:
+        """Those that the terms act through."""
+        terms, field = (*self._message.problem.constraints, *self._message.problem.objectives), Operand()
+        given = (term.parameters["through"] for term in terms if "through" in term.parameters)
+        with within("through"):
+            return [field.check(field.read(self._decoder.value(one), None)) for one in given]
+
     def problem(self) -> Problem:
         """Shared by jobs that differ in their options."""
         message = self._message.problem
@@ -122,11 +129,13 @@ def check(request: Request, limits: Limits) -> int:
     limits.require("starts", options.starts, "the job has {} starts")
     limits.require("shards", options.shards or 1, "the job has {} shards")
     limits.require("run_seconds", options.time_limit or 0, "time_limit is {} seconds")
-    operator = request.for_shards().operator()
-    for part in parts(operator):
+    operator, further = request.for_shards().operator(), request.further_operators()
+    for part in (part for whole in (operator, *further) for part in parts(whole)):
         limits.require_shape(*part.shape)
+    limits.require_shape(sum(whole.shape[0] for whole in (operator, *further)), operator.shape[1])
     with within("operator"):
-        require_adjoint(operator)
+        for whole in (operator, *further):
+            require_adjoint(whole)
     problem = request.problem()
     np.empty(sum(problem.shape))  # raises MemoryError if not even x and A x could be held
     with within("options"):

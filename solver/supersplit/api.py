@@ -128,5 +128,5 @@ def _placed(
             yield split, 1, None
     else:
         with within("operator"):
-            read_all(problem.operator)  # before the clock of a start runs
+            read_all(problem.model.operator)  # before the clock of a start runs
         yield problem, workers, scheduler

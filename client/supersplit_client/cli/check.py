@@ -138,7 +138,7 @@ def _storage(problem: "Problem") -> str:
 def _row(placed: "Placed[Any]") -> list[str]:
     described = [
         f"{key} {_brief(value)}"
-        for key, value in placed.term.to_tree().items()
+        for key, value in placed.term.outline().items()
         if key not in ("kind", "on", "name") and not (isinstance(value, float) and np.isinf(value))
     ]
     if placed.term.name:  # the usual name says this already

@@ -80,7 +80,8 @@ def entry_bounds(subject: Subject, part: Part) -> tuple[Array, Array]:
     """The bounds that all boxes together put on each entry of a part."""
     lower, upper = np.full(part.whole.size, -np.inf), np.full(part.whole.size, np.inf)
     for term in subject.result.outline["constraint"]:
-        if term["kind"] == "box" and (on := subject.parts[term["on"]]).space == part.space:
+        on = subject.parts[term["on"]]
+        if term["kind"] == "box" and "through" not in term and on.space == part.space:
             lower[on.index] = np.maximum(lower[on.index], _side(term, "lower"))
             upper[on.index] = np.minimum(upper[on.index], _side(term, "upper"))
     return lower[part.index], upper[part.index]

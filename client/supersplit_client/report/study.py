@@ -83,7 +83,8 @@ class Subject:
         terms = defaultdict(list)
         for role in ("constraint", "objective"):
             for term in outline[role]:
-                terms[role, term["on"]].append(term)
+                if "through" not in term:  # else it says nothing of single entries
+                    terms[role, term["on"]].append(term)
         spaces = {space: outline[space] | {"space": space} for space in "yx"}
         return {
             name: Part(

@@ -31,6 +31,7 @@ def is_nonnegativity(term: Tree, outline: Tree) -> bool:
     """Whether a constraint says only that x, or a block of it, is not negative."""
     return (
         term["kind"] == "box"
+        and "through" not in term
         and _space(term, outline) == "x"
         and not np.any(term["lower"])
         and bool(np.all(np.asarray(term["upper"]) >= NO_BOUND))
@@ -55,7 +56,7 @@ def _price(term: Tree, w: Array, result: Result) -> float:
             return abs(float(normal @ w)) / float(normal @ normal)
         case "eud" if term["exponent"] == 1:
             return abs(float(w.sum()))
-        case "eud":  # w is a multiple of the gradient, and <gradient, z> is the EUD itself
+        case "eud" if "through" not in term:  # w is a multiple of the gradient, and <gradient, z> is the EUD itself
             at = result.outline["blocks"].get(term["on"], {}).get("indices", slice(None))
             z = getattr(result, _space(term, result.outline))[at]
             return abs(float(w @ z)) / float(term.get("upper") or term["lower"])

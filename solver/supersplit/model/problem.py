@@ -15,6 +15,7 @@ from supersplit.core.terms import Block, Region, Term
 from supersplit.model.model import Model, Placed, Space
 from supersplit.model.options import Options
 from supersplit.model.plan import Plan
+from supersplit.model.through import FurtherRows
 from supersplit.objectives.base import OBJECTIVES, Objective
 from supersplit.operators.base import Operand, Operator
 from supersplit.operators.deferred import unread
@@ -61,6 +62,9 @@ class Problem:
     options: Mapping[str, Any] = field(default_factory=dict)
     regions: Mapping[str, Region] = field(init=False, repr=False)
     model: Model = field(init=False, repr=False)
+    operator: Operator = field(init=False, repr=False)
+    """A as an operator. That of `model` has the rows of any terms with `through` under it."""
+    _further: FurtherRows = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         with within("operator"):
@@ -85,13 +89,17 @@ class Problem:
         for block in self.blocks:
             with within(f"block {block.name!r}"):
                 regions[block.name] = block.region(regions[block.space])
-        sets = _place(self.constraints, regions, "constraint")
+        rows = FurtherRows.of((m, n), [*self.constraints, *self.objectives], regions)
+        sets = _place(self.constraints, regions, rows, "constraint")
         x, y = (
-            Space.of(regions[space].size, [p for p in sets if p.region.space == space])
-            for space in "xy"
+            Space.of(size, [p for p in sets if p.region.space == space])
+            for space, size in (("x", n), ("y", rows.size))
         )
+        objectives = _place(self.objectives, regions, rows, "objective")
         self._set("regions", regions)
-        self._set("model", Model(operator, x, y, _place(self.objectives, regions, "objective")))
+        self._set("operator", operator)
+        self._set("_further", rows)
+        self._set("model", Model(rows.under(operator), x, y, objectives))
         with within("solve"):
             self._set("options", dict(table(self.options)))
             Options.from_tree(self.options)
@@ -106,7 +114,8 @@ class Problem:
         """This problem with another form of the same A. Its terms are shared, not checked again."""
         problem = copy.copy(self)
         problem._set("A", operator)
-        problem._set("model", replace(self.model, operator=operator))
+        problem._set("operator", operator)
+        problem._set("model", replace(self.model, operator=self._further.under(operator)))
         return problem
 
     def _set(self, name: str, value: object) -> None:
@@ -136,10 +145,6 @@ class Problem:
         return tuple(named.values())
 
     @property
-    def operator(self) -> Operator:
-        return self.model.operator
-
-    @property
     def shape(self) -> tuple[int, int]:
         """(rows, columns) of A."""
         return self.operator.shape
@@ -152,7 +157,7 @@ class Problem:
         tree = self._description()
         for key, terms in (("constraint", self.constraints), ("objective", self.objectives)):
             tree[key] = [
-                {k: v for k, v in term.to_tree().items() if not callable(v)} | {"name": name}
+                term.outline() | {"name": name}
                 for term, name in zip(terms, _names(terms), strict=True)
             ]
         return tree
@@ -252,7 +257,7 @@ def _names(terms: Sequence[Term]) -> list[str]:
     return names
 
 
-def _place(terms: Sequence[T], regions: Mapping[str, Region], noun: str) -> tuple[Placed[T], ...]:
+def _place(terms: Sequence[T], regions: Mapping[str, Region], rows: FurtherRows, noun: str) -> tuple[Placed[T], ...]:
     placed = []
     with within(noun):
         names = _names(terms)
@@ -260,7 +265,8 @@ def _place(terms: Sequence[T], regions: Mapping[str, Region], noun: str) -> tupl
         with within(f"{noun} {position} ({name})"):
             if term.target not in regions:
                 raise unknown("block", term.target, regions)
-            placed.append(Placed(name, term.bound(regions[term.target]), regions[term.target]))
+            region = rows.region(term, regions[term.target])
+            placed.append(Placed(name, term.bound(region), region))
     return tuple(placed)
 
 

@@ -4,7 +4,7 @@ A term g(L z), on entries z of x or of y, becomes g on rows that hold L z. Those
 methods and the judge see only terms on x and on y, and a product with them all takes one with A.
 """
 
-import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -29,9 +29,9 @@ class FurtherRows:
     maps: dict[tuple[Operator, Region], Region] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, shape: tuple[int, int], terms: list[tuple[Term, Region]]) -> "FurtherRows":
-        rows = cls(shape)
-        for term, region in sorted(terms, key=lambda pair: pair[1].space == "x"):
+    def of(cls, shape: tuple[int, int], terms: list[Term], regions: Mapping[str, Region]) -> "FurtherRows":
+        rows, known = cls(shape), [(t, regions[t.target]) for t in terms if t.target in regions]
+        for term, region in sorted(known, key=lambda pair: pair[1].space == "x"):
             if (L := term.through) is not None and (L, region) not in rows.maps:
                 index = np.arange(rows.size, rows.size + L.shape[0])
                 rows.maps[L, region] = Region(region.name, "y", index, index.size, L.y_shape)
@@ -67,8 +67,7 @@ def _check_fit(L: Operator, region: Region) -> None:
     ours, theirs = region.grid if region.cells is None else None, L.x_shape
     # The same lengths in another order are a mistake. Other groupings of the axes may be meant.
     if ours and theirs and ours != theirs and sorted(ours) == sorted(theirs):
-        if math.prod(ours) != max(ours):
-            raise InputError(f"is for the grid {theirs}, but {region.name} has the grid {ours}")
+        raise InputError(f"is for the grid {theirs}, but {region.name} has the grid {ours}")
 
 
 def _widened(L: Operator, region: Region, size: int) -> Operator:

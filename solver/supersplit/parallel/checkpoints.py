@@ -113,12 +113,12 @@ class CheckpointFolder:
             "terms": _digest([self._problem.shape, self._problem.outline()]),
             "options": {name: _digest(options.get(name)) for name in sorted(names)},
             # In a context of its own, or it would count among the products of a running start.
-            "image": contextvars.Context().run(self._problem.operator.matvec, probe),
+            "image": contextvars.Context().run(self._problem.model.operator.matvec, probe),
         }
 
     def _is_our_image(self, image: Array) -> bool:
         ours = self._origin["image"]
-        share = _ROUNDING if is_built_in(self._problem.operator) else _FOREIGN_ROUNDING
+        share = _ROUNDING if is_built_in(self._problem.model.operator) else _FOREIGN_ROUNDING
         typical = np.median(np.abs(ours[ours != 0])) if ours.any() else 0.0  # for sums that cancel
         return bool(np.allclose(image, ours, share, share * typical, equal_nan=True))
 

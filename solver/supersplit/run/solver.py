@@ -100,7 +100,7 @@ class Solver:
         return Result(
             **figures,
             x=chosen.x,
-            y=chosen.y,
+            y=chosen.y[: self.problem.shape[0]],
             violations=chosen.violations,
             options=self.options.to_tree(),
             runs=runs,
@@ -120,6 +120,7 @@ class Solver:
         notes = list(display.warnings(self.problem.plan)) if self.problem.plan else []
         if not self.model.operator.exact_adjoint:
             notes.append("The back-projector is not the exact transpose, so nothing is proved.")
+        notes += [f"{p.name} {p.term.caveat}" for p in self.model.terms if p.term.caveat]
         if names := [placed.name for placed in self.model.sets() if not placed.term.is_convex]:
             notes.append(
                 f"Not convex: {', '.join(names)}. Convergence is not guaranteed, so `unfinished` "
