@@ -9,13 +9,15 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 
 from supersplit.core import cones
-from supersplit.core.errors import BreakdownError, InputError
-from supersplit.core.fields import Array, Function, Integer, Number, Tree
+from supersplit.core.errors import BreakdownError, InputError, within
+from supersplit.core.fields import Array, Flag, Function, Integer, Number, Tree
 from supersplit.core.spec import Registry
 from supersplit.core.terms import Term
 
 _PROX_STEPS = 8  # the next call goes on from where they end
 _HALVINGS = 30  # of a step, after which it is a billionth, and the point is taken to be the least
+_HAIR = 1e-8  # of z: the root of rounding, as for any difference quotient
+_TOUCH = 0.1  # of z: how far a dual pushes it; a kink within reach leaves the dual as it is
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,9 @@ class Objective(Term, ABC):
 
     defined_everywhere: ClassVar[bool] = False
     """If True, line searches need not look at the value."""
+
+    proves: ClassVar[bool] = True
+    """False if `minorant` rests on a function of the user's. It then gives only estimates."""
 
     weight: Annotated[float, Number(least=0)] = field(default=1.0, kw_only=True)
     priority: Annotated[int, Integer(least=1)] = field(default=1, kw_only=True)
@@ -151,11 +156,69 @@ OBJECTIVES: Registry[Objective] = Registry("objective kind", "supersplit.objecti
 
 
 @dataclass(frozen=True, eq=False)
-class CustomObjective(Objective):
-    """An objective of the user's own, given by its `function` and that function's `derivative`."""
+class _Custom(Objective):
+    """The argument `prox` is kept as `proximal`, since a method has that name."""
 
     function: Annotated[Callable[[Array], float], Function()]
-    derivative: Annotated[Callable[[Array], Array], Function()]
+    derivative: Annotated[Callable[[Array], Array] | None, Function()] = None
+    proximal: Callable[[Array, float], Array] | None = field(default=None, kw_only=True)
+    convex: Annotated[bool, Flag()] = field(default=True, kw_only=True)
+    smooth: Annotated[Any, Flag()] = field(default=None, kw_only=True)
+
+
+class CustomObjective(_Custom):
+    """An objective of the user's own: a `function`, with its `derivative`, its `prox` or both.
+
+    Args:
+        prox: given (z, step), returns the p of least step * function(p) + |p - z|^2 / 2.
+        convex: False if the function is not. A run then ends where it comes to rest.
+        smooth: whether the function has no kinks. By default, whether it has no `prox`.
+    """
+
+    proves = False
+
+    def __init__(self, *functions: Any, prox: Any = None, **keys: Any) -> None:
+        super().__init__(*functions, **{"proximal": prox, **keys})
+
+    def validate(self) -> None:
+        if self.proximal is not None:
+            with within("prox"):
+                Function().check(self.proximal)
+        elif self.derivative is None:
+            raise InputError("give the function's derivative, or its prox")
+        if self.smooth is None:
+            object.__setattr__(self, "smooth", self.proximal is None)
+
+    def to_tree(self) -> Tree:
+        """What holds of a plain smooth function stays out, as it did in earlier releases."""
+        tree = super().to_tree()
+        return {key: tree[key] for key in tree if key not in ("convex", "smooth") or not tree[key]}
+
+    @property
+    def is_convex(self) -> bool:
+        return self.convex
+
+    def prox(self, z: Array, step: float, memory: Array | None) -> tuple[Array, Array | None]:
+        if self.proximal is None:
+            return super().prox(z, step, memory)
+        point = np.array(self.proximal(z.copy(), step), dtype=np.float64).reshape(-1)
+        if point.size != z.size or not np.isfinite(point).all():
+            raise InputError(f"{self.label}: the prox must return {z.size} finite values")
+        return point, None
+
+    def minorant(self, z: Array, dual: Array | None) -> tuple[Array, float] | None:
+        """(w - p) / step is a subgradient at the proximal point p of any w."""
+        if self.proximal is None or dual is None or not dual.any():
+            return None
+        step = _TOUCH * float(np.linalg.norm(z) or 1.0) / float(np.linalg.norm(dual))
+        point = self.prox(z + step * dual, step, None)[0]
+        slope = dual + (z - point) / step
+        return slope, self.value(point) - float(slope @ point)
+
+    def _slope_by_prox(self, z: Array) -> Array:
+        """A subgradient at a point a hair from z."""
+        step = _HAIR * (float(z @ z) or 1.0) / (abs(self.value(z)) or 1.0)
+        return (z - self.prox(z, step, None)[0]) / step if step else np.zeros_like(z)
 
     def value(self, z: Array) -> float:
         """NaN, and the error of `math.log` and the like, say that z is outside the domain."""
@@ -163,6 +226,8 @@ class CustomObjective(Objective):
         return np.inf if np.isnan(value) else value
 
     def gradient(self, z: Array) -> Array:
+        if self.derivative is None:
+            return self._slope_by_prox(z)
         gradient = np.array(_tried(self.derivative, z, z.size), dtype=np.float64).reshape(-1)
         if gradient.size == z.size and not np.isfinite(gradient).all():
             if not np.isfinite(self.value(z)):

@@ -102,7 +102,7 @@ class ObjectivePlane(Plane):
     def __init__(self, placed: Placed[Objective], z: Array, dual: Array | None) -> None:
         self.term, self.z = placed.term, z
         own = self.term.minorant(z, dual) if self.term.is_convex else None
-        self.exact, plane = own is not None, own or self.term.tangent(z)
+        self.exact, plane = own is not None and self.term.proves, own or self.term.tangent(z)
         dual = plane[0] if dual is None or own is None else dual
         self._first = self._weighted(plane)
         self._movable = self.exact and self.term.leeway(dual) is not None
