@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Any
 
 import numpy as np
@@ -10,7 +11,8 @@ import scipy.sparse as sp
 from supersplit.core.errors import InputError
 from supersplit.core.fields import Array, Integer, Number, Several
 from supersplit.core.kernels import kernel
-from supersplit.operators.base import OPERATORS
+from supersplit.operators.base import OPERATORS, Inverse
+from supersplit.operators.filters import Filter
 from supersplit.operators.named import Formula, Grid, checked_axes
 
 # The kernels see an array as runs of `span` values, within which the next cell along the axis is
@@ -96,6 +98,25 @@ class FiniteDifferences(Formula):
         for part, stencil in zip(y.reshape(-1, out.size), self._stencils(square), strict=True):
             _add_adjoint(part, out, *stencil)
         return out
+
+    @cached_property
+    def y_inverse(self) -> Inverse:
+        """By Woodbury's identity, from the inverse of the Laplacian D'D in the cosine basis."""
+        laplacian = Filter(self.grid, len(self.grid), "cosine", self._laplacian)
+
+        def inverse(v: Array, shift: float, out: Array) -> None:
+            divergence = self.adjoint(v)
+            laplacian(divergence, shift, divergence)
+            np.subtract(v, self.forward(divergence), out=out)
+            out /= shift
+
+        return inverse
+
+    def _laplacian(self, frequencies: list[Array]) -> Array:
+        cycles, eigenvalues = np.ix_(*frequencies), np.zeros(self.grid)
+        for axis, (*_, scale, _) in zip(self._axes, self._stencils(square=True), strict=True):
+            eigenvalues += 4 * scale * np.sin(np.pi * cycles[axis]) ** 2
+        return eigenvalues
 
     @property
     def entry_count(self) -> float:

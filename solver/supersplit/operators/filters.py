@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -137,17 +137,34 @@ def rescaled(inverse: Inverse | None, outer: Values, inner: Values = 1.0) -> Inv
     return scaled
 
 
-def in_blocks(parts: list[tuple[slice, Inverse | None, Callable[[], Array]]]) -> Inverse | None:
-    """Each part's inverse on its own span. One that has none is divided by its sums of squares."""
-    if not any(inverse for _, inverse, _ in parts):
-        return None
-    parts = [(span, inverse, cache(squares)) for span, inverse, squares in parts]
+Block = tuple[slice, Inverse | None, Callable[[], Array]]
+"""A span, its own inverse if it has one, and what gives its sums of squares."""
 
-    def blockwise(v: Array, shift: float, out: Array) -> None:
-        for span, inverse, squares in parts:
+
+@dataclass(frozen=True, eq=False)
+class Blockwise:
+    """Each block's inverse on its own span. One that has none is divided by its sums of squares."""
+
+    blocks: list[Block]
+
+    def __call__(self, v: Array, shift: float, out: Array) -> None:
+        for span, inverse, squares in self.blocks:
             if inverse:
                 inverse(v[span], shift, out[span])
             else:
                 np.divide(v[span], np.add(squares(), shift, out=out[span]), out=out[span])
 
-    return blockwise
+
+def in_blocks(blocks: list[Block]) -> Inverse | None:
+    if not any(inverse for _, inverse, _ in blocks):
+        return None
+    return Blockwise([(span, inverse, cache(squares)) for span, inverse, squares in blocks])
+
+
+def blocks_of(inverse: Inverse | None, span: slice) -> Iterator[tuple[slice, Inverse | None]]:
+    """The spans, within this one, on which an inverse acts separately."""
+    if not isinstance(inverse, Blockwise):
+        yield span, inverse
+        return
+    for inner, own, _ in inverse.blocks:
+        yield from blocks_of(own, slice(span.start + inner.start, span.start + inner.stop))

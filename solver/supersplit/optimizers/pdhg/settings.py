@@ -26,8 +26,9 @@ class Settings:
     """Of the secant, since the total gains more from short steps than the residuals do."""
 
     first_shift: float = 0.1
-    shifts: tuple[float, float] = (1e-4, 1e3)
-    """The step on y over that on x, and its range, in mean eigenvalues of A A'.
+    shift_range: float = 1e4
+    """A step on y over that on x, in mean eigenvalues of A A', and the factor by which it may
+    differ from 1.
 
     An inexact adjoint gives A A' small negative eigenvalues, so then the first shift is the least.
     """
@@ -40,19 +41,21 @@ class Settings:
     """Epochs double in length up to `epoch` steps. Later they are this share of all steps."""
 
     forgetting: float = 0.8
-    """What an epoch leaves of the estimate of the norm, which depends on the steps."""
+    """What an epoch leaves of the largest eigenvalue, and of the largest multiplier, seen so far."""
+
+    groups: int = 6
+    """Of terms, in a space, that get segments of their own. Measuring each takes products."""
+
+    band: int = 64
+    """The frequencies that are averaged in a measured filter, which is then good to an eighth."""
 
     sample: int = 2**15
     """The entries of a long vector from which its change over an epoch is estimated."""
 
     margin: float = 0.2
     first_margin: float = 0.1
-    margin_half_life: float = 10.0
     """Iterates near the sets from outside, so they aim inside. That may cost `margin` of the gap,
-    or `first_margin` of the total, which is halved every `margin_half_life` steps."""
-
-    price_forgetting: float = 0.5
-    """What an epoch leaves of the largest multiplier, by which that cost is reckoned."""
+    or `first_margin` of the total, which is halved every `epoch` steps."""
 
     claim_share: float = 0.04
     """Of the steps so far: the pause between two claims, each of which costs products."""

@@ -1,12 +1,22 @@
-"""The steps on x and on y, which set themselves at the end of each epoch."""
+"""The steps of the segments, which set themselves at the end of each epoch.
+
+The bound on the method's error adds up |dz|^2 / step + step |dv|^2, for the distances dz and dv
+that a segment's entries and its terms' subgradient have still to go. That is least at the step
+|dz| / |dv|, and the changes over the last epoch stand in for those distances.
+"""
 
 import math
 
 import numpy as np
 
 from supersplit.core.fields import Array
-from supersplit.optimizers.pdhg.proximal import Variable
+from supersplit.optimizers.pdhg.metric import Metric
+from supersplit.optimizers.pdhg.proximal import Segment
+from supersplit.optimizers.pdhg.segments import Layout, Variable
 from supersplit.optimizers.pdhg.settings import SETTINGS
+
+Samples = list[Array]
+"""For each segment, rows of some of its entries: the proposal, and then the subgradient."""
 
 
 def next_epoch(steps: int) -> int:
@@ -17,39 +27,57 @@ def _sampled(vector: Array) -> Array:
     return vector[:: vector.size // SETTINGS.sample | 1]
 
 
-def sample(v: Variable) -> Array:
-    """Two rows: some entries of the proposal, and of the terms' subgradient there."""
-    proposal = _sampled(v.proposal)
-    return np.array([proposal, _sampled(v.multiplier) + (_sampled(v.point) - proposal) / v.step])
+def _sample(layout: Layout, v: Variable, *more: Array) -> Samples:
+    samples = []
+    for _, own, at in layout.of(v):
+        point, proposal, w, *rest = (
+            _sampled(z[at]) for z in (v.point, v.proposal, v.multiplier, *more)
+        )
+        samples.append(np.array([proposal, w + (point - proposal) / own.step, *rest]))
+    return samples
 
 
-def _ratio(pair: Array) -> float:
-    """NaN if both rows are zero, and infinite if only the second is."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return float(np.divide(*np.linalg.norm(pair, axis=1)))
+def sample(metric: Metric, x: Variable, y: Variable) -> tuple[Samples, Samples]:
+    """Blocks of y that pull x in opposite ways cancel in A'w, yet each limits the step on x.
 
-
-def _toward(step: float, wanted: float, least: float, most: float) -> float:
-    """Half the way, in logarithms."""
-    if math.isnan(wanted):
-        return step
-    factor = math.sqrt(min(max(wanted, least), most) / step)
-    return step * min(max(factor, 1 / SETTINGS.most_change), SETTINGS.most_change)
-
-
-def adapt(x: Variable, y: Variable, earlier: list[Array], shifts: Array, box: Array | None) -> None:
-    """Move each step toward the secant of its terms: the inverse of their curvature.
-
-    `earlier` are the samples of an epoch ago, and `shifts` bound the ratio of the steps. If there
-    are objectives on x, `box` is what the box adds to their subgradient.
+    So x gets a third row: A'w with the sign of every other block turned. For two blocks, the mean
+    square of the two rows is the sum of the blocks' squares.
     """
-    now = sample(x)
-    on_x = SETTINGS.secant_step * _ratio(now - earlier[0])
-    if box is not None:
-        now[1] -= _sampled(box)
-        if 0 < (usual := SETTINGS.usual_step * _ratio(now)) < math.inf:
-            on_x = math.sqrt(on_x * usual) if 0 < on_x < math.inf else usual
-    on_y = _ratio(sample(y) - earlier[1])
-    least, most = shifts.tolist()
-    x.step = _toward(x.step, on_x, y.step / most, math.inf if box is not None else y.step / least)
-    y.step = _toward(y.step, on_y, least * x.step, most * x.step)
+    if len(metric.blocks) == 1:
+        return _sample(metric.on_x, x), _sample(metric.on_y, y)
+    w = y.multiplier.copy()
+    for block in metric.blocks[1::2]:
+        w[block.span] *= -1
+    return _sample(metric.on_x, x, metric.operator.rmatvec(w)), _sample(metric.on_y, y)
+
+
+def _ratio(rows: Array) -> float:
+    """The first row's length over that of the others. NaN if all are 0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return float(np.linalg.norm(rows[0]) / np.linalg.norm(rows[1:]) * math.sqrt(len(rows) - 1))
+
+
+def _move(own: Segment, wanted: float, least: float, most: float) -> None:
+    """Half the way, in logarithms."""
+    if not math.isnan(wanted):
+        factor = math.sqrt(min(max(wanted, least), most) / own.step)
+        own.step *= min(max(factor, 1 / SETTINGS.most_change), SETTINGS.most_change)
+
+
+def adapt_x(layout: Layout, x: Variable, now: Samples, then: Samples, limits: Array) -> None:
+    """`limits` are those of the first segment's step. Objectives lift the upper one."""
+    first = x.segments[0].step
+    for (terms, own, _), rows, earlier in zip(layout.of(x), now, then, strict=True):
+        wanted, (least, most) = SETTINGS.secant_step * _ratio(rows - earlier), limits.tolist()
+        if terms.objectives:
+            slope = rows[1] - (_sampled(own.duals[-1]) if terms.boxed else 0.0)
+            if 0 < (usual := SETTINGS.usual_step * _ratio(np.array([rows[0], slope]))) < math.inf:
+                wanted = math.sqrt(wanted * usual) if 0 < wanted < math.inf else usual
+            most = math.inf
+        _move(own, wanted, least * own.step / first, most * own.step / first)
+
+
+def adapt_y(y: Variable, now: Samples, then: Samples, limits: Array) -> None:
+    """`limits` has the least and the most step of each segment."""
+    for own, rows, earlier, ends in zip(y.segments, now, then, limits.tolist(), strict=True):
+        _move(own, _ratio(rows - earlier), *ends)
