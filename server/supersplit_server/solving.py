@@ -99,7 +99,10 @@ class Request:
 
     def further_operators(self) -> list[Operator]:
         """Those that the terms act through."""
-        terms, field = (*self._message.problem.constraints, *self._message.problem.objectives), Operand()
+        terms, field = (
+            (*self._message.problem.constraints, *self._message.problem.objectives),
+            Operand(),
+        )
         given = (term.parameters["through"] for term in terms if "through" in term.parameters)
         with within("through"):
             return [field.check(field.read(self._decoder.value(one), None)) for one in given]

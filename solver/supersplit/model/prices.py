@@ -56,7 +56,9 @@ def _price(term: Tree, w: Array, result: Result) -> float:
             return abs(float(normal @ w)) / float(normal @ normal)
         case "eud" if term["exponent"] == 1:
             return abs(float(w.sum()))
-        case "eud" if "through" not in term:  # w is a multiple of the gradient, and <gradient, z> is the EUD itself
+        case "eud" if (
+            "through" not in term
+        ):  # w is a multiple of the gradient, and <gradient, z> is the EUD itself
             at = result.outline["blocks"].get(term["on"], {}).get("indices", slice(None))
             z = getattr(result, _space(term, result.outline))[at]
             return abs(float(w @ z)) / float(term.get("upper") or term["lower"])

@@ -257,7 +257,9 @@ def _names(terms: Sequence[Term]) -> list[str]:
     return names
 
 
-def _place(terms: Sequence[T], regions: Mapping[str, Region], rows: FurtherRows, noun: str) -> tuple[Placed[T], ...]:
+def _place(
+    terms: Sequence[T], regions: Mapping[str, Region], rows: FurtherRows, noun: str
+) -> tuple[Placed[T], ...]:
     placed = []
     with within(noun):
         names = _names(terms)

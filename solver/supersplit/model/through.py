@@ -29,7 +29,9 @@ class FurtherRows:
     maps: dict[tuple[Operator, Region], Region] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, shape: tuple[int, int], terms: list[Term], regions: Mapping[str, Region]) -> "FurtherRows":
+    def of(
+        cls, shape: tuple[int, int], terms: list[Term], regions: Mapping[str, Region]
+    ) -> "FurtherRows":
         rows, known = cls(shape), [(t, regions[t.target]) for t in terms if t.target in regions]
         for term, region in sorted(known, key=lambda pair: pair[1].space == "x"):
             if (L := term.through) is not None and (L, region) not in rows.maps:

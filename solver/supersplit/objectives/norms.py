@@ -271,6 +271,8 @@ class GroupNorm(_Standardised):
         (matrix, center), count = self._affine(size), size // self.components
         order = np.arange(count + size).reshape(-1, count).T.reshape(-1)
         stacked = sp.block_array([[None, -cones.identity(count)], [matrix, None]], format="csr")
-        rows = cones.Rows(self.components + 1, stacked[order], np.r_[np.zeros(count), center][order])
+        rows = cones.Rows(
+            self.components + 1, stacked[order], np.r_[np.zeros(count), center][order]
+        )
         cost = np.repeat([0.0, 1.0], [size, count])
         return cones.Form((rows,), count, cost, lift=lambda z: self._lengths(self._standard(z)))

@@ -4,6 +4,7 @@ from .algebra import Stack as Stack
 from .arithmetic import Sum as Sum
 from .arithmetic import Transposed as Transposed
 from .base import Operator as Operator
+from .cone_beam import ConeBeam as ConeBeam
 from .convolution import Convolution as Convolution
 from .diagonal import Diagonal as Diagonal
 from .diagonal import Identity as Identity

@@ -1,6 +1,7 @@
 """Dealing the rows of an operator out to shards, and the operator that each shard then holds."""
 
 import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from supersplit.operators.deferred import Deferred, unread
 from supersplit.operators.diagonal import Diagonal
 from supersplit.operators.foreign import parts
 from supersplit.operators.matrix import Matrix
-from supersplit.operators.tomography import ParallelBeam
+from supersplit.operators.tomography import Scanner
 
 NOBODY = -1
 # The rows that matter to a solve lie close together, as a target's voxels do. With many stripes
@@ -23,8 +24,8 @@ _STRIPES_PER_SHARD = 64
 def owners(operator: Operator, shards: int) -> IndexArray:
     """The shard of each row, such that all have about equal work. An empty row has NOBODY."""
     match operator:
-        case ParallelBeam():
-            by_angle = np.arange(operator.y_shape[-2])[:, None] % shards
+        case Scanner():
+            by_angle = np.indices(operator.y_shape, sparse=True)[operator.angle_axis] % shards
             return np.broadcast_to(by_angle, operator.y_shape).reshape(-1)
         case Scaled():
             return owners(operator.operator, shards)
@@ -32,7 +33,7 @@ def owners(operator: Operator, shards: int) -> IndexArray:
             return owners(operator.operators[_leading(operator)], shards)
         case Stack(direction="vertical"):
             return np.concatenate([owners(part, shards) for part in operator.operators])
-        case Stack() if beams := [p for p in operator.operators if isinstance(p, ParallelBeam)]:
+        case Stack() if beams := [p for p in operator.operators if isinstance(p, Scanner)]:
             return owners(beams[0], shards)
     work = _row_work(operator)
     work = work[filled := np.flatnonzero(work)]
@@ -68,7 +69,7 @@ def block(operator: Operator, index: IndexArray) -> Operator:
     match operator:
         case Matrix():
             return Matrix.unchecked(operator.matrix[index])
-        case ParallelBeam() if (some := _angles(operator, index)) is not None:
+        case Scanner() if (some := _angles(operator, index)) is not None:
             return some
         case Scaled():
             return Scaled(block(operator.operator, index), operator.factor)
@@ -86,14 +87,13 @@ def block(operator: Operator, index: IndexArray) -> Operator:
     return operator.rows(index)
 
 
-def _angles(beam: ParallelBeam, index: IndexArray) -> ParallelBeam | None:
+def _angles(beam: Scanner, index: IndexArray) -> Scanner | None:
     """The projector that has just these rows, if they make up whole angles."""
-    count, detectors = beam.y_shape[-2:]
-    taken = np.flatnonzero(np.bincount(index // detectors % count))
+    count, stride = beam.y_shape[beam.angle_axis], math.prod(beam.y_shape[beam.angle_axis + 1 :])
+    taken = np.flatnonzero(np.bincount(index // stride % count))
     if index.size != taken.size * (beam.shape[0] // count):
         return None
-    degrees = taken * 180 / count if isinstance(beam.angles, int) else beam.angles[taken]
-    return replace(beam, angles=degrees, detectors=detectors)
+    return replace(beam, angles=beam.degrees[taken])
 
 
 def gains(operator: Operator) -> bool:
@@ -105,7 +105,7 @@ def gains(operator: Operator) -> bool:
             return gains(operator.operators[_leading(operator)])
         case Stack():
             return any(map(gains, operator.operators))
-    return isinstance(operator, Matrix | ParallelBeam)
+    return isinstance(operator, Matrix | Scanner)
 
 
 def footprint(operator: Operator) -> int:

@@ -7,6 +7,7 @@ a triangle over the detectors. So both products only gather, and threads never s
 
 import math
 import numbers
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -111,29 +112,12 @@ class _Angles(Vector):
         return angles.reshape(-1)
 
 
-@OPERATORS.register
 @dataclass(frozen=True, eq=False)
-class ParallelBeam(InPlace):
-    """The line integrals of an image along parallel rays. Lengths are in pixel widths.
+class Scanner(InPlace):
+    """What projectors share: a grid that turns about its middle, and is seen from `angles`."""
 
-    y is the sinogram, of shape (angles, detectors). The image turns about its middle. At 0 degrees
-    the rays run along its columns, and angles count as in `skimage.transform.radon`.
-
-    Args:
-        grid: (rows, columns), or (slices, rows, columns), which gives a sinogram for each slice.
-        angles: a list, in degrees; or a count, spread evenly over [0, 180).
-        detectors: their number; by default, enough for the whole image at any angle.
-        center: the detector, counted from 0, on which the rotation axis falls. It may be a
-            fraction. By default it is the middle one.
-        spacing: the distance between detectors.
-    """
-
-    kind = "parallel-beam"
     grid: Annotated[tuple[int, ...], Grid()]
     angles: Annotated[Array | int, _Angles()]
-    detectors: Annotated[int | None, Integer(least=1, most=2**30)] = None
-    center: Annotated[float | None, Number(least=-(2**30), most=2**30)] = None
-    spacing: Annotated[float, Number(least=0.01, most=100)] = 1.0
 
     def validate(self) -> None:
         if len(self.grid) not in (2, 3):
@@ -149,18 +133,85 @@ class ParallelBeam(InPlace):
     def x_shape(self) -> tuple[int, ...]:
         return self.grid
 
+    @property
+    @abstractmethod
+    def y_shape(self) -> tuple[int, ...]: ...
+
+    @property
+    @abstractmethod
+    def angle_axis(self) -> int:
+        """The axis of y that counts the angles."""
+
+    @property
+    @abstractmethod
+    def _pitch(self) -> float:
+        """The distance between neighbouring rays, where they pass the axis."""
+
+    @property
+    def _count(self) -> int:
+        return self.angles if isinstance(self.angles, int) else self.angles.size
+
+    @property
+    def degrees(self) -> Array:
+        given = self.angles
+        return np.arange(given) * 180 / given if isinstance(given, int) else given
+
+    @property
+    def _side(self) -> float:
+        return math.sqrt(math.prod(self.grid[-2:]))
+
+    def _ramp(self, frequencies: list[Array]) -> Array:
+        """At f cycles a pixel, a view of n pixels meets those within 1 / (2 f n) radians of it."""
+        side, cycles = self._side, frequencies[0] / self._pitch
+        angles = np.deg2rad(self.degrees % 180)[:, None]
+        length = 1 / np.maximum(np.abs(np.sin(angles)), np.abs(np.cos(angles)))
+        around = np.sort(angles + np.pi * np.arange(-1, 2), axis=None)
+        near = np.minimum(1 / (2 * cycles * side), np.pi / 2)
+        first, last = (np.interp(angles + s * near, around, range(around.size)) for s in (-1, 1))
+        eigenvalues: Array = side / self._pitch * np.hypot(last - first, length) * _passed(cycles)
+        return eigenvalues
+
+
+@OPERATORS.register
+@dataclass(frozen=True, eq=False)
+class ParallelBeam(Scanner):
+    """The line integrals of an image along parallel rays. Lengths are in pixel widths.
+
+    y is the sinogram, of shape (angles, detectors). The image turns about its middle. At 0 degrees
+    the rays run along its columns, and angles count as in `skimage.transform.radon`.
+
+    Args:
+        grid: (rows, columns), or (slices, rows, columns), which gives a sinogram for each slice.
+        angles: a list, in degrees; or a count, spread evenly over [0, 180).
+        detectors: their number; by default, enough for the whole image at any angle.
+        center: the detector, counted from 0, on which the rotation axis falls. It may be a
+            fraction. By default it is the middle one.
+        spacing: the distance between detectors.
+    """
+
+    kind = "parallel-beam"
+    detectors: Annotated[int | None, Integer(least=1, most=2**30)] = None
+    center: Annotated[float | None, Number(least=-(2**30), most=2**30)] = None
+    spacing: Annotated[float, Number(least=0.01, most=100)] = 1.0
+
     @cached_property
     def y_shape(self) -> tuple[int, ...]:
-        count = self.angles if isinstance(self.angles, int) else self.angles.size
         detectors = self.detectors or math.ceil(math.hypot(*self.grid[-2:]) / self.spacing)
-        return *self.grid[:-2], count, detectors
+        return *self.grid[:-2], self._count, detectors
+
+    @property
+    def angle_axis(self) -> int:
+        return len(self.grid) - 2
+
+    @property
+    def _pitch(self) -> float:
+        return self.spacing
 
     @cached_property
     def _views(self) -> Array:
-        (rows, columns), (count, detectors) = self.grid[-2:], self.y_shape[-2:]
-        degrees = np.arange(count) * 180 / count if isinstance(self.angles, int) else self.angles
+        (rows, columns), detectors = self.grid[-2:], self.y_shape[-1]
         # Rounded, so that a ray along an axis meets one line of pixels and not a trace of the next.
-        sine, cosine = (f(np.deg2rad(degrees)).round(15) for f in (np.sin, np.cos))
+        sine, cosine = (f(np.deg2rad(self.degrees)).round(15) for f in (np.sin, np.cos))
         down, across = -sine / self.spacing, cosine / self.spacing
         center = (detectors - 1) / 2 if self.center is None else self.center
         origin = center - down * (rows - 1) / 2 - across * (columns - 1) / 2
@@ -188,25 +239,10 @@ class ParallelBeam(InPlace):
         """The cone filter: projecting and back-projecting blurs a picture by 1 / distance."""
         return Filter(self.grid[-2:], 2, "sine", self._cone)
 
-    @property
-    def _side(self) -> float:
-        return math.sqrt(math.prod(self.grid[-2:]))
-
     def _cone(self, frequencies: list[Array]) -> Array:
         cycles = np.hypot(*np.ix_(*frequencies))
         crowded = self.y_shape[-2] / (np.pi * cycles)
         eigenvalues: Array = np.hypot(crowded, self._side) / self.spacing * _passed(cycles)
-        return eigenvalues
-
-    def _ramp(self, frequencies: list[Array]) -> Array:
-        """At f cycles a pixel, a view of n pixels meets those within 1 / (2 f n) radians of it."""
-        side, cycles = self._side, frequencies[0] / self.spacing
-        _, down, across, length = self._views.T[:, :, None]
-        angles = np.arctan2(-down, across) % np.pi
-        around = np.sort(angles + np.pi * np.arange(-1, 2), axis=None)
-        near = np.minimum(1 / (2 * cycles * side), np.pi / 2)
-        first, last = (np.interp(angles + s * near, around, range(around.size)) for s in (-1, 1))
-        eigenvalues: Array = side / self.spacing * np.hypot(last - first, length) * _passed(cycles)
         return eigenvalues
 
     @property
