@@ -10,9 +10,9 @@ from scipy.optimize import linprog, lsq_linear, nnls
 import supersplit as ss
 from supersplit.model.options import Options
 from supersplit.operators.matrix import Matrix
-from supersplit.optimizers.newton import pivoting
-from supersplit.optimizers.newton.hessian import Gram
-from supersplit.optimizers.newton.settings import SETTINGS
+from supersplit.optimizers.multipliers import pivoting
+from supersplit.optimizers.multipliers.hessian import Gram
+from supersplit.optimizers.multipliers.newton_settings import SETTINGS
 from supersplit.run.driver import Hooks
 from supersplit.run.solver import Solver
 
@@ -65,7 +65,7 @@ def test_newton_steps_keep_to_both_sides_of_a_box():
 
 def test_a_sample_of_crowded_columns_ends_at_the_optimum(monkeypatch):
     crowded = dataclasses.replace(SETTINGS, crowded=300, sample=200, entering=40)
-    monkeypatch.setattr("supersplit.optimizers.newton.method.SETTINGS", crowded)
+    monkeypatch.setattr("supersplit.optimizers.multipliers.newton.SETTINGS", crowded)
     seen = []
     result = ss.solve(FIT, method="newton", start=0.3, callback=seen.append)
     assert np.count_nonzero(seen[1].x) <= 250

@@ -1,58 +1,32 @@
-"""The method `auto`: which methods run, in which order, and for how long. It does not iterate."""
+"""The method `auto`: a few features of the problem choose a recipe. docs/auto.md has the table."""
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from dataclasses import replace
 
 import numpy as np
 
-from supersplit.core.fields import NO_BOUND
-from supersplit.linalg import entries
+from supersplit.auto.forecast import Forecast
+from supersplit.auto.stage import Recipe, Stage
+from supersplit.linalg import cost
 from supersplit.methods.base import optimizes
 from supersplit.model.model import Model
 from supersplit.model.options import Options
-from supersplit.optimizers.interior_point.method import can_factorise, is_sparse
-from supersplit.optimizers.newton.continuation import has_quotas
-from supersplit.optimizers.newton.settings import SETTINGS as NEWTON
-from supersplit.presolve.program import not_conic
+from supersplit.optimizers.interior_point.method import InteriorPoint
+from supersplit.optimizers.multipliers import continuation, newton
+from supersplit.optimizers.multipliers.merit import is_kink_on_x
+from supersplit.presolve.workspace import bounds_rows, has_only_a_box
 
-_LIBRARY_ENTRIES = 300_000  # beyond, or with fuller rows, our dense factors beat sparse ones
-_LIBRARY_ROW = 30
-_LIBRARY_DENSE = 20_000  # entries, up to which they are quicker however full the rows are
-_READ_OUT = 1000  # products that reading the entries out of an operator may take
-_FEWEST_STEPS = 50  # of L-BFGS, before anything is factorised
 _SEARCH_STEPS = 400  # of L-BFGS, after which its slow approach to tight bounds is given up
 _OPENING_STEPS = 100  # of L-BFGS, by which it has found most of the active rows and columns
-_FIRST_STEPS = 20  # of L-BFGS, by which the dose is near enough for a quadratic model
-_NEWTON_STEPS = 40  # they take about ten where the diagonal Hessian is the true one
+_FIRST_STEPS = 20  # of L-BFGS, by which a point is near enough for a quadratic model
+_NEWTON_STEPS = 40  # four times what they usually take
 _OPENED = 0.05  # by then the multipliers have their size, and few interior-point steps are left
-_QUOTA_STEPS = NEWTON.quota_steps * len(NEWTON.quotas)
 _PATIENT_STEPS = 2000  # of L-BFGS under constraints, after which splitting does better
 _HOPEFUL_STEPS = 500  # of PDHG, by which it has usually met the sets if they can be met
+_LAST_RESORT = 1000 * cost.MOMENT  # what a second exact method may cost, if the first was cheaper
 _Y_WEIGHT = 30.0  # under a schedule: of y, against the squared norm of a usual column
 
-
-@dataclass(frozen=True)
-class Stage:
-    """One method's turn. It ends early once the judge has a verdict.
-
-    In the feasibility phase the objectives are left out, and a feasible point ends the stage.
-    `when` says whether the stage needs a feasible point to have been found, or none.
-    A nonconvex problem's run ends where a `conclusive` stage comes to rest at a feasible point.
-    A stage also ends once its proximity is under the share `nearer` of its highest.
-    """
-
-    method: str
-    phase: Literal["feasibility", "optimality"] = "optimality"
-    steps: float = math.inf
-    when: Literal["always", "feasible", "infeasible"] = "always"
-    conclusive: bool = False
-    nearer: float = 0.0
-    overrides: dict[str, Any] = field(default_factory=dict)
-
-    def options(self, options: Options) -> Options:
-        steps = "none" if self.phase == "feasibility" else options.steps
-        return replace(options, method=self.method, steps=steps, start=None, **self.overrides)  # type: ignore[arg-type]
+_ADMM = Stage("admm", when="feasible")
 
 
 def is_scheduled(model: Model, options: Options) -> bool:
@@ -65,89 +39,136 @@ def scheduled(model: Model) -> Stage:
     return Stage("douglas-rachford", overrides={"y_weight": weight, "relaxation": 1.6})
 
 
-def stages(model: Model, options: Options, warm: bool = False) -> list[Stage]:
-    """For the presolved model. docs/auto.md has the same as a table.
-
-    `warm` says that the first point comes with the duals of an earlier solve.
-    """
-    wanted = optimizes(model, options)
+def recipe(model: Model, options: Options, warm: bool = False) -> Recipe:
+    """For the presolved model. `warm` says that the first point comes with earlier duals."""
+    wanted, operator = optimizes(model, options), model.operator
     model = model if wanted else replace(model, objectives=())
-    operator = model.operator
     if not operator.exact_adjoint:
-        return [Stage("pdhg")]
-    readable = operator.stored or min(operator.shape) <= _READ_OUT
-    direct = readable and options.preconditioner == "auto"
-    factor = direct and can_factorise(model)
-    conic = factor and not not_conic(model)  # asked last: a large problem's cones take much memory
-    small = factor and is_sparse(model)
-    smooth = all(placed.term.smooth for placed in model.objectives)
-    lone = _has_only_a_box(model)
+        return Recipe("splitting", "the adjoint is not exact", [Stage("pdhg")])
+    costs = Forecast(model, replace(options, method="interior-point", start=None))
+    if options.preconditioner == "amg":
+        exact = [_interior_point(costs)] * (wanted and costs.is_conic)
+        stages = [*exact, Stage("admm", "feasibility", when="infeasible"), *[_ADMM] * wanted]
+        return Recipe("multigrid", "it was asked for", stages)
+    if not wanted:
+        return Recipe("feasibility", "there is no objective", _feasibility(costs))
+    if costs.is_quick:
+        return Recipe("cone program", "an exact solve is quick", _cone_program(costs, warm))
 
-    searches = [Stage("interior-point", "feasibility", when="infeasible")] if factor else []
-    if factor and not small and model.x.size > NEWTON.crowded:
-        searches.insert(0, Stage("newton", "feasibility", _NEWTON_STEPS, "infeasible"))
+    objectives = [placed for placed in model.objectives if placed.term.weight]
+    kinked = [p for p in objectives if not (p.term.smooth or is_kink_on_x(p))]
+    filtered = not operator.stored and operator.y_inverse is not None
+    splits = model.is_convex and options.preconditioner in ("auto", "filter")
+    if has_only_a_box(model) and not kinked and not (splits and options.preconditioner == "filter"):
+        return Recipe("smooth", "the only constraint is a box on x", _smooth(costs, warm))
+    if splits and (filtered or any(not p.term.smooth for p in objectives)):
+        on_x = any(p.region.space == "x" for p in kinked)
+        if not (bounds_rows(model) and costs.can_factorise) or (on_x and not costs.on_working_sets):
+            why = "A has a filter" if filtered else "an objective has kinks"
+            return Recipe("splitting", why, _splitting(costs))
+    if costs.is_conic:
+        return Recipe("cone program", "all terms have cone forms", _cone_program(costs, warm))
+    return Recipe("multipliers", "no exact method applies", _multipliers(costs, not kinked))
 
-    plan = [Stage("lbfgs", "feasibility", _FEWEST_STEPS if small and conic else _SEARCH_STEPS)]
-    if options.libraries and direct and _suits_a_library(model) and not not_conic(model):
-        plan.append(Stage("highs" if _is_linear(model) else "clarabel"))
-    if wanted and factor and smooth and lone and not (small and conic):
-        plan += [] if warm else [Stage("lbfgs", steps=_FIRST_STEPS)]
-        plan += (
-            [Stage("continuation", steps=_QUOTA_STEPS)] if has_quotas(model) and not warm else []
+
+def _interior_point(costs: Forecast) -> Stage:
+    return Stage("interior-point", build=lambda: costs.interior_point)
+
+
+def _searches(costs: Forecast) -> list[Stage]:
+    """For a feasible point or a certificate, after L-BFGS has found neither."""
+    crowded = costs.model.x.size > newton.SETTINGS.crowded and costs.newton < math.inf
+    first = Stage("newton", "feasibility", _NEWTON_STEPS, pays=lambda: costs.prefers_newton)
+    stages = [first] * crowded + [Stage("interior-point", "feasibility")] * costs.can_factorise
+    return [replace(s, when="infeasible") for s in (*stages, Stage("admm", "feasibility"))]
+
+
+def _library(costs: Forecast, first: bool) -> list[Stage]:
+    """Before `interior-point` if it is foretold to be cheaper, and else in case that fails."""
+    if not costs.is_conic:
+        return []
+
+    def pays() -> bool:
+        cheaper = costs.library(costs.exact) < math.inf
+        return cheaper if first else not cheaper and costs.library(_LAST_RESORT) < math.inf
+
+    forms = (placed.term.conic(placed.region.size) for placed in costs.model.terms)
+    return [Stage("highs" if all(f and f.is_linear for f in forms) else "clarabel", pays=pays)]
+
+
+def _feasibility(costs: Forecast) -> list[Stage]:
+    first = Stage("lbfgs", "feasibility", _SEARCH_STEPS)
+    if costs.is_quick:
+        return [replace(first, steps=2 * _FIRST_STEPS), *_library(costs, True), *_searches(costs)]
+    return [replace(first, outbid=lambda n: costs.exact_within(n * costs.step)), *_searches(costs)]
+
+
+def _cone_program(costs: Forecast, warm: bool) -> list[Stage]:
+    exact, search = _interior_point(costs), Stage("lbfgs", "feasibility", _SEARCH_STEPS)
+    *searches, last_search = _searches(costs)
+    if costs.on_working_sets:
+        all_rows = replace(
+            exact,
+            build=lambda: InteriorPoint(costs.model, costs.options, all_rows=True),
+            pays=lambda: costs.interior_point.full_cost(_LAST_RESORT / 10) < math.inf,
         )
-        plan.append(Stage("newton", steps=_NEWTON_STEPS))
-    elif wanted and conic and not small:
-        plan = [Stage("interior-point")] * warm + plan + searches + _opening(model, newton=True)
-        searches = []
-    if wanted and conic:
-        plan.append(Stage("interior-point"))
-    plan += [*searches, Stage("admm", "feasibility", when="infeasible")]
-    if wanted and not conic and _suits_pdhg(model, options):
-        before = [replace(stage, when="infeasible") for stage in plan]
-        plan = [Stage("pdhg", steps=_HOPEFUL_STEPS), *before, Stage("pdhg", when="feasible")]
-    if wanted and smooth and (lone or not conic):
-        if not lone:
-            plan += [replace(stage, when="feasible") for stage in _opening(model, newton=False)]
-        steps = math.inf if lone else _PATIENT_STEPS
-        plan.append(Stage("lbfgs", steps=steps, when="feasible", conclusive=True))
-    if wanted:
-        plan.append(Stage("admm", when="feasible"))
-    return plan
+        opening = [search, *searches, *_opening(costs, with_newton=True)]
+        return [*[exact] * warm, *opening, exact, all_rows, last_search, _ADMM]
+    # A feasible point, in case a limit comes, is worth as much as one step.
+    search = replace(search, steps=min(costs.interior_point.step_cost / costs.step, _SEARCH_STEPS))
+    exactly = [*_library(costs, True), exact, *searches, *_library(costs, False)]
+    return [search, *exactly, last_search, _ADMM]
 
 
-def _opening(model: Model, newton: bool) -> list[Stage]:
+def _opening(costs: Forecast, with_newton: bool) -> list[Stage]:
     """Find the active rows and columns cheaply, and a feasible point near them for a limit.
 
     Newton steps pay if the objectives are curved, or there are too many columns to choose among.
     """
-    curved = any(p.term.smooth and not p.term.is_linear for p in model.objectives if p.term.weight)
-    plan = [Stage("lbfgs", steps=_OPENING_STEPS)]
-    if newton and (curved or model.x.size > NEWTON.crowded):
-        plan = [Stage("lbfgs", steps=2 * _FIRST_STEPS)] if curved else plan
-        plan.append(Stage("newton", steps=_NEWTON_STEPS, nearer=_OPENED))
-    return [*plan, Stage("lbfgs", "feasibility", _OPENING_STEPS)]
+    terms = [placed.term for placed in costs.model.objectives if placed.term.weight]
+    curved = any(term.smooth and not term.is_linear for term in terms)
+    stages = [Stage("lbfgs", steps=_OPENING_STEPS)]
+    crowded = costs.model.x.size > newton.SETTINGS.crowded
+    if with_newton and costs.newton < math.inf and (curved or crowded):
+        stages = [Stage("lbfgs", steps=2 * _FIRST_STEPS)] if curved else stages
+        stages.append(Stage("newton", steps=_NEWTON_STEPS, nearer=_OPENED))
+    return [*stages, Stage("lbfgs", "feasibility", _OPENING_STEPS)]
 
 
-def _has_only_a_box(model: Model) -> bool:
-    """On x, and no other constraint."""
-    bounded = (model.y.lower > -NO_BOUND).any() or (model.y.upper < NO_BOUND).any()
-    return not (bounded or model.x.others or model.y.others)
+def _smooth(costs: Forecast, warm: bool) -> list[Stage]:
+    def outbid(steps: float) -> bool:
+        return costs.newton <= steps * costs.step or costs.exact_within(steps * costs.step)
+
+    cheap = [Stage("lbfgs", outbid=outbid, conclusive=True)]
+    if costs.newton < math.inf and not costs.model.is_convex:  # a lower minimum is worth any cost
+        cheap = [Stage("lbfgs", steps=_FIRST_STEPS)]
+        cheap += [Stage("continuation", steps=continuation.STEPS)] * continuation.helps(costs.model)
+    if warm:
+        cheap = [replace(cheap[0], pays=lambda: costs.newton > _OPENING_STEPS * costs.step)]
+    second_order = [
+        Stage("newton", steps=_NEWTON_STEPS, pays=lambda: costs.prefers_newton),
+        replace(_interior_point(costs), pays=lambda: costs.is_conic),
+    ]
+    last = Stage("lbfgs", when="feasible", conclusive=True)
+    return [Stage("lbfgs", "feasibility", _SEARCH_STEPS), *cheap, *second_order, last, _ADMM]
 
 
-def _suits_a_library(model: Model) -> bool:
-    count, longer = entries.count(model.operator), max(model.operator.shape)
-    return count <= min(_LIBRARY_ENTRIES, max(_LIBRARY_ROW * longer, _LIBRARY_DENSE))
+def _splitting(costs: Forecast) -> list[Stage]:
+    pdhg = Stage("pdhg", outbid=lambda n: costs.exact_within(n * costs.step))
+    searches = [Stage("lbfgs", "feasibility", _SEARCH_STEPS, "infeasible"), *_searches(costs)]
+    opening = [
+        replace(stage, pays=lambda: costs.on_working_sets)
+        for stage in _opening(costs, with_newton=False)
+    ]
+    exact = replace(_interior_point(costs), pays=lambda: costs.is_conic)
+    first, again = replace(pdhg, unmet=_HOPEFUL_STEPS), replace(pdhg, when="just feasible")
+    return [first, *searches, again, *opening, exact, _ADMM]
 
 
-def _suits_pdhg(model: Model, options: Options) -> bool:
-    """Without a filter, L-BFGS does better on smooth objectives."""
-    if model.operator.stored or options.preconditioner not in ("auto", "filter"):
-        return False
-    convex = all(placed.term.is_convex for placed in model.terms)
-    smooth = all(placed.term.smooth for placed in model.objectives)
-    return convex and (model.operator.y_inverse is not None or not smooth)
-
-
-def _is_linear(model: Model) -> bool:
-    forms = [placed.term.conic(placed.region.size) for placed in model.terms]
-    return all(form and form.is_linear for form in forms)
+def _multipliers(costs: Forecast, smooth: bool) -> list[Stage]:
+    steps = [
+        *_opening(costs, with_newton=False),
+        Stage("lbfgs", steps=_PATIENT_STEPS, conclusive=True),
+    ]
+    lowering = [replace(stage, when="feasible") for stage in steps] * smooth
+    return [Stage("lbfgs", "feasibility", _SEARCH_STEPS), *_searches(costs), *lowering, _ADMM]

@@ -47,6 +47,11 @@ class Form:
     dual: Callable[[Array], Array] | None = None
 
     @property
+    def has_many_cones(self) -> bool:
+        """As a total variation has. Its dual is then a field, which no repair moves."""
+        return any(ORTHANT < rows.width < rows.limit.size for rows in self.rows)
+
+    @property
     def is_linear(self) -> bool:
         flat = self.squares is None and self.quadratic is None
         return flat and all(rows.width <= ORTHANT for rows in self.rows)

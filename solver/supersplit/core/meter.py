@@ -30,6 +30,10 @@ def metered(cost: Cost, poll: Callable[[], None] = lambda: None) -> Iterator[Cos
         _current.reset(token)
 
 
+def products_spent() -> int:
+    return current[0].products if (current := _current.get()) else 0
+
+
 def spend(products: int = 0, cg_iterations: int = 0) -> None:
     if (current := _current.get()) is not None:
         cost, poll = current

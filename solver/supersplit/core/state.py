@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from supersplit.core.errors import InputError
 
-FORMAT = 2
-_RETIRED = {"AutoState"}  # of format 1. It is read as None, with all that it holds
+FORMAT = 3
+_RETIRED = {"AutoState", "Descent", "Path", "Windows", "Answer", "Saddle"}
+"""The optimizers' states in earlier formats. Each is read as None, with all that it holds."""
 
 
 class State:
@@ -27,8 +28,8 @@ class State:
         State.classes[cls.__name__] = cls
 
     @classmethod
-    def from_format_1(cls, fields: dict[str, Any]) -> "State":
-        """Override this in a class whose fields have changed since."""
+    def from_format(cls, number: int, fields: dict[str, Any]) -> "State":
+        """From an earlier format. Override this in a class whose fields have changed since."""
         return cls(**fields)
 
 
@@ -65,19 +66,19 @@ def loads(data: bytes) -> Any:
             return item
         if "array" in item:
             return arrays[item["array"]]
-        if item.get("state") in _RETIRED:
+        if number < FORMAT and item.get("state") in _RETIRED:
             return None
         fields = {key: decode(entry) for key, entry in item["fields"].items()}
         if "state" not in item:
             return fields
         cls = State.classes[item["state"]]
-        return cls.from_format_1(fields) if document["format"] == 1 else cls(**fields)
+        return cls.from_format(number, fields) if number < FORMAT else cls(**fields)
 
     try:
         with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
             document = json.loads(arrays["text"].tobytes())
-            if document["format"] not in (1, FORMAT):
-                raise ValueError(f"its format is {document['format']}, not {FORMAT}")
+            if (number := document["format"]) not in range(1, FORMAT + 1):
+                raise ValueError(f"its format is {number}, not {FORMAT}")
             return decode(document["value"])
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"saved run state cannot be read: {error}") from None

@@ -1,65 +1,67 @@
-"""Preconditioned conjugate gradients.
+"""Preconditioned conjugate gradients: the one inner solve.
 
-SciPy's `cg` will not do: it trusts its running residual, and does not give B u, which saves the
-projection a product each time.
+SciPy's `cg` will not do: it does not give B u, which saves a product each time, and it cannot stop
+in the preconditioner's norm.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import daxpy  # in place: a new long vector costs more than its arithmetic
 
-from supersplit.core.errors import BreakdownError
-from supersplit.core.fields import Array
+from supersplit.core.fields import Array, Values
 from supersplit.core.meter import spend
 from supersplit.linalg.system import Preconditioner, System
 
-_TRUSTED_STEPS = 25  # beyond these the running residual may have drifted, and is recomputed
-_ROUNDING = 100
+
+class Solution(NamedTuple):
+    """`image` is B u, if it was asked for. `left` is the length of the running residual."""
+
+    u: Array
+    image: Array
+    steps: int
+    left: float
+    converged: bool
 
 
 def conjugate_gradients(
-    system: System, precondition: Preconditioner, right: Array, target: float
-) -> tuple[Array, Array, int]:
-    """u with |right - M u| <= target, or as near as rounding allows; B u; and the steps taken.
+    system: System,
+    precondition: Preconditioner,
+    right: Array,
+    most: int,
+    *,
+    target: Values = 0.0,
+    reduction: float = 0.0,
+    with_image: bool = True,
+) -> Solution:
+    """Solve M u = right from u = 0, in at most `most` steps.
 
-    Raises BreakdownError if the iteration does not get there.
+    It has converged once the residual is no longer than `target`, or each of its entries is, if
+    that is a vector; or once its length in the preconditioner's norm is down to `reduction`.
     """
-    limit = min(1000 + 10 * system.size, 20_000)
     u, residual = np.zeros_like(right), right.copy()
     search, direction, product = (np.empty_like(u) for _ in range(3))
-    image = np.zeros(sum(system.operator.shape) - system.size)
+    image = np.zeros(system.rows * with_image)
     search_image, spare = np.empty_like(image), np.empty_like(image)
-    length = float(np.linalg.norm(residual))
-    fit, unverified = 1.0, 0
-    for steps in range(limit):
-        if length <= target:
-            if unverified <= _TRUSTED_STEPS:
-                return u, image, steps
-            system.apply_into(u, image, spare, product)
-            length = float(np.linalg.norm(np.subtract(right, product, out=residual)))
-            if length <= target or length <= _attainable(system, u):
-                return u, image, steps
-            unverified = 0
-        spend(cg_iterations=1)
+    fit = enough = 0.0
+    for steps in range(most + 1):
+        left = float(np.linalg.norm(residual))
+        if np.all((np.abs(residual) if np.ndim(target) else left) <= target):
+            return Solution(u, image, steps, left, True)
         precondition(residual, search)
         previous, fit = fit, float(residual @ search)
-        if unverified:
+        enough = enough if steps else reduction**2 * fit
+        if not fit > enough or steps == most:
+            break
+        spend(cg_iterations=1)
+        if steps:
             daxpy(direction, search, a=fit / previous)
         system.apply_into(search, search_image, spare, product)
-        curvature = float(search @ product)
-        if not 0 < curvature < np.inf:
+        if not 0 < (curvature := float(search @ product)) < np.inf:
             break
         daxpy(search, u, a=fit / curvature)
         search_image *= fit / curvature
         image += search_image
         daxpy(product, residual, a=-fit / curvature)
         direction, search = search, direction
-        length = float(np.linalg.norm(residual))
-        unverified += 1
-    raise BreakdownError(
-        f"Conjugate gradients did not converge: the residual is {length:.2g} where {target:.2g} "
-        "is needed. Try another preconditioner or a smaller y_weight, and check the operator."
-    )
-
-
-def _attainable(system: System, u: Array) -> float:
-    return _ROUNDING * system.operator.precision * system.norm() * float(np.linalg.norm(u))
+    return Solution(u, image, steps, left, 0 <= fit <= enough)

@@ -1,42 +1,90 @@
 """Dense Gram matrices and their factors, on our own threads; see `core.blas`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.linalg import get_blas_funcs
 
 from supersplit.core import blas
+from supersplit.core.curvature import Curvature
 from supersplit.core.errors import BreakdownError
-from supersplit.core.fields import Array, Values
-from supersplit.core.kernels import blas_threads, in_parallel
+from supersplit.core.fields import Array, IndexArray, Values
+from supersplit.core.kernels import blas_threads, in_parallel, kernel
 from supersplit.core.meter import spend
+from supersplit.linalg import cost
+from supersplit.linalg.system import Solve
+from supersplit.operators.base import Operator
 from supersplit.operators.matrix import Matrix
 
 Dense = NDArray[Any]
 
 _SLAB = 2**24  # entries made dense at a time
-_SPARSE_DENSITY = 0.02  # below this a sparse product beats BLAS on the zeros
 _BLOCK = 256  # wide enough for BLAS to run at speed, narrow enough to keep all threads busy
+_LANES = 2  # parts of a sparse Gram matrix that are summed side by side
+_SHIFT = 4  # units of rounding, times the diagonal: what keeps a factor positive
+
+
+def gram_costs(lengths: NDArray[Any], size: int) -> tuple[float, float]:
+    """Of B'B, for rows of these lengths: entry by entry, and by BLAS."""
+    pairs = float(np.square(lengths, dtype=np.float64).sum())
+    return pairs, np.count_nonzero(lengths) * size * (1 + cost.FLOP * size)
+
+
+def precision_for(rows: int, columns: int) -> type[np.floating[Any]]:
+    """Single precision halves the cost of a Gram matrix, if there is any cost to speak of."""
+    return np.float32 if cost.FLOP * rows * columns**2 > 2000 * cost.CALL else np.float64
+
+
+@kernel
+def _add_rows(
+    data: Dense, columns: Dense, starts: Dense, weights: Array, out: Array, lane: int
+) -> None:
+    """Each row's outer product, in this lane's columns. `out` comes transposed, in C order."""
+    for i in range(weights.size):
+        for k in range(starts[i], starts[i + 1]):
+            if columns[k] % _LANES == lane:
+                target, factor = out[columns[k]], weights[i] * data[k]
+                for other in range(starts[i], k + np.uint64(1)):
+                    target[columns[other]] += factor * data[other]
 
 
 @blas_threads(1)
 def gram(matrix: Any, weights: Values) -> Array:
     """The upper triangle of B' diag(weights) B, for B dense or sparse, in Fortran order."""
-    rows, size = matrix.shape
-    weights, used = np.broadcast_to(weights, rows), np.arange(rows)
-    if not isinstance(matrix, np.ndarray):
-        matrix = matrix.tocsr()
-        used = np.flatnonzero(np.diff(matrix.indptr))
-        if matrix.nnz < _SPARSE_DENSITY * used.size * size:
-            scaled = matrix.multiply(np.sqrt(weights)[:, None]).tocsr()
-            product: Array = (scaled.T @ scaled).toarray(order="F")
-            return product
-    total, entries = np.zeros((size, size), order="F"), Matrix.unchecked(matrix)
+    (rows, size), dense = matrix.shape, isinstance(matrix, np.ndarray)
+    entries = Matrix.unchecked(matrix if dense else sp.csr_array(matrix))
+    weights, lengths = np.full(rows, weights, np.float64), entries.row_lengths()
+    total, used = np.zeros((size, size), order="F"), np.flatnonzero(lengths)
+    if not dense and np.less(*gram_costs(lengths, size)):
+        entries.matrix.sort_indices()
+        data, columns, starts = entries.arrays
+        in_parallel(lambda lane: _add_rows(data, columns, starts, weights, total.T, lane), _LANES)
+        return total
     for slab in np.array_split(used, 1 + used.size * size // _SLAB):
         total += entries.part(slab, np.arange(size)).gram(weights[slab], np.float64)
     return total
+
+
+def add_couplings(
+    upper: Dense, operator: Operator, columns: IndexArray, on_y: Any, on_x: Curvature
+) -> None:
+    """Add A' on_y A + on_x, on these columns. `on_y` is sparse, and `on_x` has only them."""
+    precision = upper.dtype
+    if on_y is not None and (rows := np.flatnonzero(np.diff(on_y.indptr))).size:
+        entries = operator.part(rows, columns).toarray()
+        bent = np.asfortranarray(on_y[rows][:, rows] @ entries, precision)
+        add_upper(1.0, np.asfortranarray(entries, precision), bent, upper)
+    for sign in (1.0, -1.0):
+        if vectors := [(sign * w) ** 0.5 * v for w, v in on_x.outer if sign * w > 0]:
+            block = np.asfortranarray(vectors, precision)
+            add_upper(sign, block, block, upper)
+    largest = np.finfo(precision).max ** 0.5
+    np.einsum("ii->i", upper)[:] += np.minimum(on_x.diagonal, largest)
+    if on_x.sparse is not None:
+        own = sp.coo_array(on_x.sparse)
+        upper[own.row, own.col] += own.data.clip(max=largest)
 
 
 def _spans(first: int, last: int) -> list[slice]:
@@ -60,7 +108,7 @@ def add_upper(factor: float, left: Dense, right: Dense, out: Dense) -> None:
 
 
 @blas_threads(1)
-def cholesky(upper: Dense) -> Callable[[Array], Array] | None:
+def cholesky(upper: Dense) -> Solve | None:
     """The solver of upper u = r, or None if it is not positive definite. `upper` is overwritten."""
     size = len(upper)
     for at in _spans(0, size):
@@ -73,17 +121,22 @@ def cholesky(upper: Dense) -> Callable[[Array], Array] | None:
     (trsv,) = get_blas_funcs(["trsv"], [upper])
 
     def solve(right: Array) -> Array:
-        half = trsv(upper, right.astype(upper.dtype), trans=1, overwrite_x=True)
-        return np.asarray(trsv(upper, half, overwrite_x=True), np.float64)
+        unit = float(np.abs(right).max()) or 1.0  # single precision has a narrow range
+        half = trsv(upper, (right / unit).astype(upper.dtype), trans=1, overwrite_x=True)
+        return unit * np.asarray(trsv(upper, half, overwrite_x=True), np.float64)
 
     return solve
 
 
-def factorize(upper: Array, shift: Values) -> Callable[[Array], Array]:
-    """The solver of (upper + diag(shift)) u = r. `upper` is overwritten."""
-    diagonal = np.einsum("ii->i", upper)
-    # The small excess keeps the factor positive when rounding has swallowed the shift.
-    diagonal += shift + diagonal * (8 * np.finfo(np.float64).eps * np.sqrt(diagonal.size))
-    if (solve := cholesky(upper)) is None:
-        raise BreakdownError("The Cholesky factorisation failed: A is too badly scaled for it.")
-    return solve
+def factorize(upper: Dense) -> Solve:
+    """The solver of upper u = r, with as small a shift of the diagonal as makes it positive."""
+    diagonal = upper.diagonal().copy()
+    diagonal[diagonal <= 0] = diagonal.max(initial=0) or 1.0
+    shift = _SHIFT * np.finfo(upper.dtype).eps
+    while shift < 1:
+        trial = upper.copy(order="F")
+        np.einsum("ii->i", trial)[:] = diagonal * (1 + shift)
+        if solve := cholesky(trial):
+            return solve
+        shift *= 10
+    raise BreakdownError("The Cholesky factorisation failed: A is too badly scaled for it.")

@@ -3,14 +3,12 @@
 import numpy as np
 import scipy.sparse as sp
 
+from supersplit.linalg import cost
 from supersplit.operators.base import Operator
 from supersplit.operators.matrix import Matrix
 from supersplit.operators.named import entry_count
 
 _MOST_ENTRIES = 2**24  # that are read out of an operator: 134 MB
-_FEW = 300_000  # entries, up to which a sparse factor is usually quick
-_SHORT = 7000  # the shorter side, likewise: a factor may fill in, and cannot be interrupted
-_FLOPS = 1e7  # of A A' or A'A: a sparse factor runs at a hundredth of BLAS's speed
 _FULL = 0.3  # with a smaller share of nonzeros, what was read is kept as a sparse matrix
 
 
@@ -22,10 +20,13 @@ def count(operator: Operator) -> float:
     return known if known <= _MOST_ENTRIES and operator.exact_adjoint else np.inf
 
 
-def are_few(operator: Operator) -> bool:
-    """Whether a sparse factor of a system that holds them can be had in good time."""
-    entries, (short, long) = count(operator), sorted(operator.shape)
-    return entries <= _FEW and short <= _SHORT and entries**2 / long <= _FLOPS
+def reading_cost(operator: Operator) -> float:
+    """Of `stored`."""
+    if (known := count(operator)) == np.inf or operator.stored:
+        return known if known == np.inf else 0.0
+    if entry_count(operator) < np.inf:
+        return cost.COPY**2 * known
+    return min(operator.shape) * cost.product(operator) + cost.COPY * known
 
 
 def stored(operator: Operator) -> Operator:

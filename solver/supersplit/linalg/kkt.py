@@ -1,4 +1,4 @@
-"""The Newton system of a cone program, by a factor of its augmented matrix.
+"""The Newton system of a cone program, by a factor or by conjugate gradients, whichever is cheaper.
 
 Both this module and `normal` take sparse rows R with weights d, where an infinite weight makes an
 equation. They solve, for the step w = (dx, dt) and the changes u of the multipliers,
@@ -6,168 +6,229 @@ equation. They solve, for the step w = (dx, dt) and the changes u of the multipl
     P w + R'u = -g,    R w - u / d = b.
 """
 
-import warnings
-from collections.abc import Callable
+import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
-from scipy.linalg import LinAlgWarning, lstsq, lu_factor, lu_solve
+from numpy.typing import NDArray
+from scipy.linalg import lstsq
 
 from supersplit.core.cones import identity
 from supersplit.core.errors import BreakdownError
 from supersplit.core.fields import Array
 from supersplit.core.meter import spend
+from supersplit.linalg import cost
+from supersplit.linalg.cg import conjugate_gradients
+from supersplit.linalg.elimination import Elimination, Factor, PivotedFactor, SaddleMatrix
+from supersplit.linalg.preconditioners import BUILDERS
+from supersplit.linalg.system import Solve, System
 
-Solve = Callable[[Array], Array]
+CG_STEPS = 200
+"""That the solves of a Newton step are foretold to take, until they are seen to take more."""
 
-DENSE_SIDE = 400  # up to here an LU factor with pivoting is as quick, and needs next to no shift
-_DENSE_SHIFT = 1e-15  # only so that rows which depend on each other have a pivot
-_FULL = 0.1  # of the unknowns: BLAS takes a row with more entries faster than a sparse factor does
-_TALL = 3000  # the longest side of a dense factor into which full rows are eliminated
-_SPARSE_SHIFTS = (1e-9, 3e-8, 1e-6, 3e-5)
-"""A shift makes any order of pivots possible (Vanderbei, 1995). The least stable one is used."""
+_MOST_CG_STEPS = 50_000  # beyond, a first-order method gets further for the same products
 _STABLE = 1e-3  # the residual, relative to the right side, that a usable factor leaves at most
 _REFINEMENTS = 12  # each costs a solve; a Newton step gains nothing from more
+_FINER = 0.01  # of the residual that is allowed: with a factor, more digits cost little
 _ACCURACY = 1e-15  # as far as rounding allows
 _PROGRESS = 0.9  # a refinement that leaves more of the residual has met rounding, or a singularity
-_DENSE_FLOPS = 2e7  # up to here a dense orthogonal factor is as quick as a sparse one
 _RANK = 1e-13  # of the largest singular value: a smaller one is rounding
 
 
+class Merged:
+    """The rows as few as they can be made. This depends on no weight, so all steps can share it.
+
+    The bounds and squares on one variable become one row, whose number is their `group`. The first
+    of the merged rows have one entry and join the diagonal; the others are those of `matrix`.
+    `substitution` takes w to the variables that P and the rows are written in.
+    """
+
+    def __init__(self, rows: Any, equations: NDArray[np.bool_], substitution: Any, P: Any) -> None:
+        """P is over w."""
+        self.rows, self.equations, self.P_diagonal = rows, equations, P.diagonal()
+        lone = (np.diff(rows.indptr) == 1) & ~equations
+        first = rows.indptr[:-1][lone]
+        bounded = np.bincount(rows.indices[first], minlength=rows.shape[1]) > 0
+        merged = sp.vstack([substitution[bounded], rows[~lone] @ substitution], format="csr")
+        exact = np.r_[np.zeros(bounded.sum(), np.bool_), equations[~lone]]
+        single = (np.diff(merged.indptr) == 1) & ~exact
+        place = np.where(single, np.cumsum(single), single.sum() + np.cumsum(~single)) - 1
+        self.group, self.factors = np.empty(lone.size, np.intp), np.ones(lone.size)
+        self.group[lone] = place[np.cumsum(bounded)[rows.indices[first]] - 1]
+        self.group[~lone], self.factors[lone] = place[bounded.sum() :], rows.data[first]
+        self.singles, kept, self._exact = merged[single], merged[~single], exact[~single]
+        kept.sort_indices()
+        self.matrix = SaddleMatrix(kept, P - sp.diags_array(self.P_diagonal, format="csr"))
+
+    def spread(self, values: Array) -> Array:
+        """For each row of `matrix`, the value of one of the rows that it stands for."""
+        own = np.empty(self.singles.shape[0] + self.matrix.rows)
+        own[self.group] = values
+        return own[self.singles.shape[0] :]
+
+    @cached_property
+    def _for_cg(self) -> tuple[Elimination, bool]:
+        """The shorter side on which no weight is infinite; and whether there is such a side."""
+        matrix = self.matrix
+        free = (self.P_diagonal == 0) & (abs(self.singles).sum(axis=0) == 0)
+
+        def is_stiff(side: Elimination) -> bool:
+            if side.side == "y":
+                return bool(free.any())
+            lengths, slacks = np.diff(matrix.M.indptr), np.diff(side.slacks.indptr)
+            return bool((self._exact & (lengths > 1) & (slacks == 0)).any())
+
+        best = min(matrix.sides, key=lambda side: (is_stiff(side), side.size))
+        return best, not is_stiff(best)
+
+    def cheapest(self, wanted: str, cg_steps: float) -> tuple[Factor | Elimination, float]:
+        """A factor, or the side for CG, and its cost. `wanted` names a preconditioner."""
+        matrix, factorise = self.matrix, wanted in ("auto", "cholesky")
+        if factorise and (pivoted := PivotedFactor(matrix)).cost <= cost.MOMENT / 2:
+            return pivoted, pivoted.cost
+        side, sound = self._for_cg
+        steps = cg_steps if sound else max(cg_steps, _MOST_CG_STEPS / 4)
+        iterating = steps * (3 * cost.CALL + 2 * matrix.entries + 4 * matrix.size)
+        most = math.inf if wanted == "cholesky" else iterating
+        factor = matrix.cheapest_factor(most) if factorise else None
+        return (factor, factor.cost) if factor else (side, iterating)
+
+
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    """The residual that a solve may leave in each row and column.
+
+    Beyond that, it may leave half of what the `barrier` parameter makes each slack or multiplier.
+    """
+
+    rows: Array
+    columns: Array
+    barrier: float
+
+
 class Augmented:
-    """Keeps the ordering of a sparse factor for as long as the pattern stays the same."""
+    """The system at one iterate. `cg_steps` grows, if conjugate gradients need more than that.
 
-    def __init__(self, substitution: Any, P: Any) -> None:
-        """`substitution` takes w to the variables that P and the rows are written in."""
-        self._substitution = substitution
-        self._P = sp.coo_array(substitution.T @ P @ substitution)
-        self._known: tuple[Any, Any, Any] | None = None
+    `units` are the usual sizes of w, and `row_units` those of u, times one over the root of their
+    usual product. They say what is small, so that the shifts do no harm. If `exact`, the solutions
+    of a factor are refined as far as rounding allows.
+    """
 
-    def factor(self, rows: Any, weights: Array, row_units: Array, units: Array) -> None:
-        """`units` are the usual sizes of w, and `row_units` those of u, times one over the root of
-        their usual product. They say what is small, so that the shifts do no harm.
-        """
+    def __init__(
+        self,
+        merged: Merged,
+        weights: Array,
+        row_units: Array,
+        units: Array,
+        accuracy: Accuracy | None = None,
+        exact: bool = True,
+        wanted: str = "auto",
+        cg_steps: float = CG_STEPS,
+    ) -> None:
         spend()
-        R = sp.csr_array(rows @ self._substitution)
-        lengths, size, P = np.diff(R.indptr), R.shape[1], self._P
-        # A row with one entry is a term of the diagonal, and the full ones make a dense border.
-        single = self._single = (lengths == 1) & np.isfinite(weights)
-        full = lengths > max(_FULL * size, DENSE_SIDE)
-        full &= np.count_nonzero(full) < size or size + np.count_nonzero(~(single | full)) <= _TALL
-        inner = np.flatnonzero(~(single | full))
-        self._kept = np.r_[inner, np.flatnonzero(full)]
-        self._singles, self._weights = R[single], weights[single]
-        added = np.bincount(self._singles.indices, self._weights * self._singles.data**2, size)
-        diagonal = np.r_[added, -1 / weights[self._kept]]
-        scale = np.r_[units, row_units[self._kept]]
-        bends = diagonal + np.r_[P.diagonal(), np.zeros(self._kept.size)]
-        scale /= np.sqrt(np.maximum(np.abs(bends) * scale**2, 1))
-
-        kept, side = sp.coo_array(R[inner]), size + inner.size
-        i = np.r_[P.row, kept.col, size + kept.row, :side]
-        j = np.r_[P.col, size + kept.row, kept.col, :side]
-        values = np.r_[P.data, kept.data, kept.data, diagonal[:side]] * scale[i] * scale[j]
-        self._border = scale[side:, None] * R[full].toarray() * scale[:size]
-        self._corner = (diagonal * scale**2)[side:]
-        if not (np.isfinite(values).all() and np.isfinite(self._corner).all()):
+        self.merged, self.exact, self.wanted, self.cg_steps = merged, exact, wanted, cg_steps
+        singles, factors = merged.singles, merged.factors
+        self._weights = np.where(merged.equations, 0.0, weights)
+        sums = np.bincount(merged.group, weights * factors**2)
+        self._shares = self._weights * factors / sums[merged.group] + merged.equations
+        self._single_weights, kept = np.split(sums, [singles.shape[0]])
+        added = np.bincount(singles.indices, self._single_weights * singles.data**2, units.size)
+        self._diagonal = diagonal = np.concatenate([added + merged.P_diagonal, -1 / kept])
+        scale = np.concatenate([units, merged.spread(row_units * np.abs(factors))])
+        self._scale = scale / np.sqrt(np.maximum(np.abs(diagonal) * scale**2, 1))
+        if not (np.isfinite(diagonal).all() and np.isfinite(self._scale).all()):
             raise BreakdownError("The Newton system overflowed.")
-        self._scale, self._matrix = scale, sp.csr_array((values, (i, j)), (side, side))
-        self._signs = np.where(np.arange(scale.size) < size, 1.0, -1.0)
-        if side <= DENSE_SIDE:
-            self._shifts = [_DENSE_SHIFT]
-            self._rough = _dense(self._matrix.toarray() + np.diag(_DENSE_SHIFT * self._signs))
+        self._allowed = np.zeros(scale.size)
+        if accuracy:
+            least = np.r_[accuracy.columns, merged.spread(accuracy.rows / np.abs(factors))]
+            self._allowed = np.sqrt(accuracy.barrier / 4 * np.abs(diagonal) + least**2)
+        self._choose()
+
+    def _choose(self) -> None:
+        self.way = self.merged.cheapest(self.wanted, self.cg_steps)[0]
+        self._shifts, self._spent = list(getattr(self.way, "shifts", Factor.shifts)), 0
+        self._prepare()
+
+    def _prepare(self) -> None:
+        way = self.way
+        self._shift = self._shifts[0] * self.merged.matrix.signs / self._scale**2
+        diagonal = self._diagonal + self._shift
+        if isinstance(way, Factor):
+            self.name = "cholesky" if self.wanted == "cholesky" else way.name
+            self._rough = way.solver(diagonal, self._scale)
         else:
-            self._shifts, upper = list(_SPARSE_SHIFTS), i <= j
-            self._upper = values[upper], (i[upper], j[upper])
-            self._rough = self._shifted()
+            self._rough = way.solver(diagonal, lambda system: self._iterative(way, system))
 
-    def _shifted(self) -> Solve:
-        count, size = self._border.shape
-        if count >= size:
-            return self._eliminated()
-        return self._bordered(self._sparse()) if count else self._sparse()
-
-    def _eliminated(self) -> Solve:
-        """The solve with a tall border, by a dense factor of all else."""
-        border, (side, _), shift = self._border, self._matrix.shape, self._shifts[0]
-        size, weights = border.shape[1], 1 / (shift - self._corner)
-        matrix = self._matrix.toarray() + np.diag(shift * self._signs[:side])
-        weighted = np.sqrt(weights)[:, None] * border
-        matrix[:size, :size] += weighted.T @ weighted
-        inner = _dense(matrix)
+    def _iterative(self, side: Elimination, system: System) -> Solve:
+        """Each solve starts from the one before, since a corrector differs little."""
+        self.name = "jacobi" if self.wanted in ("auto", "cholesky") else self.wanted
+        precondition, u = BUILDERS[self.name](system), np.zeros(system.size)
+        allowed, scale = side.own(self._allowed), side.own(self._scale)
 
         def solve(right: Array) -> Array:
-            v = inner(np.r_[right[:size] + (weights * right[side:]) @ border, right[size:side]])
-            return np.append(v, weights * (border @ v[:size] - right[side:]))
+            nonlocal u
+            target = np.maximum(allowed, _RANK * np.abs(right * scale).max() / scale)
+            right, most = right - system.apply(u), int(4 * self.cg_steps) - self._spent
+            found = conjugate_gradients(
+                system, precondition, right, most, target=target, with_image=False
+            )
+            u, self._spent = u + found.u, self._spent + found.steps
+            return u
 
         return solve
-
-    def _sparse(self) -> Solve:
-        values, known, side = self._upper[0].copy(), self._known, self._matrix.shape[0]
-        values[-side:] += self._shifts[0] * self._signs[:side]
-        upper = sp.csc_matrix((values, self._upper[1]), (side, side))
-        try:
-            if known and all(map(np.array_equal, known[1:], (upper.indptr, upper.indices))):
-                known[0].update(upper, upper=True)
-            else:
-                known = self._known = qdldl.Solver(upper, upper=True), upper.indptr, upper.indices
-        except (ValueError, RuntimeError):
-            raise BreakdownError("The Newton system could not be factorised.") from None
-        solve: Solve = known[0].solve
-        return solve
-
-    def _bordered(self, inner: Solve) -> Solve:
-        """The solve with a wide border, by a dense factor of its Schur complement."""
-        border, side = self._border, self._matrix.shape[0]
-        size, padding = border.shape[1], np.zeros(side - border.shape[1])
-        images = np.array([inner(np.concatenate([row, padding]))[:size] for row in border])
-        schur = _dense(np.diag(self._corner - self._shifts[0]) - border @ images.T)
-
-        def solve(right: Array) -> Array:
-            u = schur(right[side:] - border @ inner(right[:side])[:size])
-            return np.append(inner(right[:side] - np.append(u @ border, padding)), u)
-
-        return solve
-
-    def _times(self, v: Array) -> Array:
-        side, size = self._matrix.shape[0], self._border.shape[1]
-        image: Array = self._matrix @ v[:side]
-        if not self._border.size:
-            return image
-        image[:size] += v[side:] @ self._border
-        return np.append(image, self._border @ v[:size] + self._corner * v[side:])
 
     def solve(self, g: Array, b: Array) -> tuple[Array, Array]:
-        single = self._single
-        top = self._singles.T @ (self._weights * b[single]) - g
-        solution = self._scale * self._refined(self._scale * np.r_[top, b[self._kept]])
-        w, u = solution[: g.size], np.empty(b.size)
-        u[self._kept] = solution[g.size :]
-        u[single] = self._weights * (self._singles @ w - b[single])
-        return w, u
+        merged, weights = self.merged, self._single_weights
+        means = np.bincount(merged.group, self._shares * b)
+        on_singles, on_kept = np.split(means, [weights.size])
+        solution = self._solved(np.r_[(weights * on_singles) @ merged.singles - g, on_kept])
+        w = solution[: g.size]
+        totals = np.r_[weights * (merged.singles @ w - on_singles), solution[g.size :]]
+        apart = self._weights * (merged.factors * means[merged.group] - b)
+        return w, self._shares * totals[merged.group] + apart
+
+    def _solved(self, right: Array) -> Array:
+        while not isinstance(self.way, Factor):
+            solution = self._rough(right)
+            if self._spent < int(4 * self.cg_steps):
+                self.cg_steps = max(self.cg_steps, self._spent)
+                return solution
+            self.cg_steps *= 4
+            if self.cg_steps > _MOST_CG_STEPS:
+                raise BreakdownError("Conjugate gradients did not solve the Newton system.")
+            if isinstance(self.merged.cheapest(self.wanted, self.cg_steps)[0], Factor):
+                self._choose()
+        return self._refined(right)
+
+    def _image(self, v: Array) -> Array:
+        image: Array = self._scale * self.merged.matrix.times(self._diagonal, v)
+        return image
 
     def _first(self, right: Array) -> tuple[Array, Array]:
-        """The factor's solution, and its residual. An unstable factor gets a larger shift."""
+        """The factor's solution, and its scaled residual. An unstable one gets a larger shift."""
+        scaled = self._scale * right
         while True:
             solution = self._rough(right)
-            residual = right - self._times(solution)
-            error = np.linalg.norm(residual - self._shifts[0] * self._signs * solution)
-            if error <= _STABLE * np.linalg.norm(right) or len(self._shifts) == 1:
+            residual = scaled - self._image(solution)
+            error = np.linalg.norm(residual - self._scale * self._shift * solution)
+            if error <= _STABLE * np.linalg.norm(scaled) or len(self._shifts) == 1:
                 return solution, residual
             spend()
             del self._shifts[0]
-            self._rough = self._shifted()
+            self._prepare()
 
     def _refined(self, right: Array) -> Array:
         """Generalised conjugate residuals, which undo the shifts where the matrix is regular."""
-        solution, residual = self._first(right)
+        (solution, residual), scale = self._first(right), self._scale
+        right, allowed = scale * right, scale * self._allowed * (0.0 if self.exact else _FINER)
         length, wanted = np.linalg.norm(residual), _ACCURACY * np.linalg.norm(right)
         basis: list[tuple[Array, Array]] = []
-        while len(basis) < _REFINEMENTS and length > wanted:
-            step = self._rough(residual)
-            image = self._times(step)
+        while len(basis) < _REFINEMENTS and length > wanted and (np.abs(residual) > allowed).any():
+            step = self._rough(residual / scale)
+            image = self._image(step)
             for earlier, earlier_image in basis:
                 share = image @ earlier_image
                 step, image = step - share * earlier, image - share * earlier_image
@@ -175,17 +236,17 @@ class Augmented:
                 break
             basis.append((step / size, image / size))
             trial = solution + (residual @ image) / size**2 * step
-            left = right - self._times(trial)
+            left = right - self._image(trial)
             if not np.linalg.norm(left) < _PROGRESS * length:
                 break
             solution, residual, length = trial, left, np.linalg.norm(left)
         return solution
 
 
-def least_norm(matrix: Any, right: Array) -> Array:
+def least_norm(matrix: Any, right: Array, most: float = math.inf) -> Array | None:
     """The shortest u with matrix u = right, for sparse rows of about unit length.
 
-    Rows may depend on each other.
+    Rows may depend on each other. None if a factor would cost more than `most`.
     """
     u, matrix = np.zeros(matrix.shape[1]), sp.csr_array(matrix)
     matrix.eliminate_zeros()
@@ -194,19 +255,12 @@ def least_norm(matrix: Any, right: Array) -> Array:
     if not (np.isfinite(matrix.data).all() and np.isfinite(right).all()):
         raise BreakdownError("A least-squares system overflowed.")
     m, n = matrix.shape
-    if m * n * min(m, n) > _DENSE_FLOPS:
-        system = Augmented(identity(n), identity(n))
-        system.factor(matrix, np.full(m, np.inf), np.ones(m), np.ones(n))
+    if m * n * min(m, n) > 2 * cost.MOMENT:
+        merged = Merged(matrix, np.ones(m, np.bool_), identity(n), identity(n))
+        if not merged.matrix.cheapest_factor(most):
+            return None
+        system = Augmented(merged, np.full(m, np.inf), np.ones(m), np.ones(n), wanted="cholesky")
         u[columns] = system.solve(np.zeros(n), right)[0]
     elif m:
         u[columns] = lstsq(matrix.toarray(), right, _RANK, lapack_driver="gelsy")[0]
     return u
-
-
-def _dense(matrix: Array) -> Solve:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LinAlgWarning)
-        lu, pivots = lu_factor(matrix, overwrite_a=True, check_finite=False)
-    diagonal = np.einsum("ii->i", lu)
-    diagonal[diagonal == 0] = _DENSE_SHIFT
-    return lambda right: np.asarray(lu_solve((lu, pivots), right, check_finite=False))

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from supersplit.core.errors import InputError
 from supersplit.core.fields import Array
 from supersplit.core.meter import spend
+from supersplit.linalg.cg import conjugate_gradients
 from supersplit.linalg.dense import gram
 from supersplit.linalg.system import Side, System
 from supersplit.operators.base import Operator
@@ -59,19 +60,12 @@ def is_laplacian(system: System) -> bool:
     return factor is not None and _negative_couplings(factor)
 
 
-def factor_of(system: System) -> Any:
-    """B, dense or sparse, or None if the operator has no entries."""
-    entries = system.operator.entries()
-    return entries and (entries.matrix if system.side == "x" else entries.matrix.T)
-
-
 def _may_be_sparse(system: System) -> bool:
-    rows = sum(system.operator.shape) - system.size
-    return entry_count(system.operator) <= min(_SHORT_ROW * rows, _MOST_UNASKED)
+    return entry_count(system.operator) <= min(_SHORT_ROW * system.rows, _MOST_UNASKED)
 
 
 def _sparse_factor(system: System) -> Any:
-    factor = factor_of(system)
+    factor = system.entries()
     if sp.issparse(factor) and _terms(factor) <= min(_SHORT_ROW * factor.nnz, _MOST_UNASKED):
         return factor
     return None
@@ -108,18 +102,18 @@ def _stiffness(system: System, diagonal: Array) -> float:
 
 def _jacobi_is_slow(system: System, diagonal: Array) -> bool:
     """A short trial. On a network, unlike a mesh, the constant is the only slow mode."""
-    from scipy.sparse.linalg import LinearOperator, cg
+    right = system.back(np.sqrt(system.inner) * np.random.default_rng(0).normal(size=system.rows))
+    target = _TRIAL_REDUCTION * float(np.linalg.norm(right))
 
-    noise = np.random.default_rng(0).standard_normal(sum(system.operator.shape) - system.size)
-    M = LinearOperator((system.size, system.size), system.apply, dtype=np.float64)
-    right, jacobi = system.back(np.sqrt(system.inner) * noise), sp.diags_array(1 / diagonal)
-    _, unfinished = cg(M, right, rtol=_TRIAL_REDUCTION, maxiter=_TRIAL_STEPS, M=jacobi)
-    return bool(unfinished)
+    def jacobi(residual: Array, out: Array) -> None:
+        np.divide(residual, diagonal, out=out)
+
+    return not conjugate_gradients(system, jacobi, right, _TRIAL_STEPS, target=target).converged
 
 
 def _formed(system: System) -> Any:
     """M as pyamg wants it: CSR, float64, with 32-bit indices."""
-    if (factor := factor_of(system)) is None:
+    if (factor := system.entries()) is None:
         raise InputError(
             "preconditioner: amg needs the entries of A, and this operator has none, or too many"
         )
@@ -135,6 +129,8 @@ def _formed(system: System) -> Any:
     else:
         factor = sp.csr_array(factor, dtype=np.float64)
         product = factor.T @ (sp.diags_array(np.full(factor.shape[0], system.inner)) @ factor)
+    if system.rest:
+        product = product + system.rest.sparse
     formed = (product + sp.diags_array(np.full(system.size, system.shift))).tocsr()
     formed.indices = formed.indices.astype(np.int32, copy=False)
     formed.indptr = formed.indptr.astype(np.int32, copy=False)
@@ -164,6 +160,8 @@ def _prolongators(system: System) -> list[Any]:
         known = _known.setdefault(system.operator, {})
         if system.side not in known:
             formed = _formed(replace(system, inner=1.0, shift=0.0))
+            if system.rest:  # its diagonal is in the shift
+                formed = formed + sp.diags_array(abs(system.rest.sparse).sum(axis=1))
             least = _LEAST_SHIFT * formed.diagonal().mean() or 1.0
             formed = formed + least * sp.eye_array(system.size, format="csr")
             smooth = "jacobi" if _is_mesh(formed) else None

@@ -9,18 +9,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from supersplit.core.errors import BreakdownError
+from supersplit.core.curvature import Curvature
 from supersplit.core.fields import Array, IndexArray
-from supersplit.core.meter import spend
 from supersplit.linalg import dense
+from supersplit.linalg.cg import conjugate_gradients
+from supersplit.linalg.system import System
 from supersplit.operators.base import Operator
 
-_LONG_ROW = 32  # a longer row would fill the sparse part in, so it is a term of rank one instead
-_CHEAP = 2e9  # flops of a Gram matrix that is formed in double precision from the start
-_SHIFT = 4  # units of rounding, times the diagonal: what keeps the factor positive
-_ACCURACY = 1e-2  # in the factor's norm. What is left is a residual that the next step removes
-_MOST_STEPS = 30
+LONG_ROW = 32  # a longer row would fill the sparse part in, so it is a term of rank one instead
 STRAINED = 15  # steps of one solve, from which on double precision is quicker
+_ACCURACY = 1e-2  # in the factor's norm. What is left is a residual that the next step removes
 
 
 class Normal:
@@ -47,7 +45,7 @@ class Normal:
         self._on_z, self._on_t, self._weights = rows[:, z], rows[:, t], weights
         self.steps = 0
 
-        long = np.diff(rows.indptr) > _LONG_ROW
+        long = np.diff(rows.indptr) > LONG_ROW
         short = sp.diags_array(np.where(long, 0.0, weights))
         weighted = short @ self._on_z
         # Eliminate t, whose own block is a diagonal and the long rows.
@@ -55,59 +53,38 @@ class Normal:
         self._coupling = sp.csr_array(self._on_t.T @ weighted)
         lowered = sp.diags_array(1 / self._pivots) @ self._coupling
         H = sp.csr_array(self._on_z.T @ weighted + P[z][:, z] - self._coupling.T @ lowered)
-        self._H_x, self._H_y = H[: columns.size, : columns.size], H[columns.size :, columns.size :]
-        self._diagonal = self._H_y.diagonal().clip(min=0)
-        self._coupled = np.flatnonzero(np.diff(self._H_y.indptr) > 1)
+        H_x, H_y = H[: columns.size, : columns.size], H[columns.size :, columns.size :]
+        coupled = np.diff(H_y.indptr) > 1
+        inner = np.where(coupled, 0.0, H_y.diagonal().clip(min=0))
+        coupling = sp.csr_array(sp.diags_array(1.0 * coupled) @ H_y) if coupled.any() else None
 
         self._long_t = self._on_t[long].toarray()
-        inner = np.diag(1 / weights[long]) + self._long_t / self._pivots @ self._long_t.T
-        root = np.linalg.cholesky(inner)
+        schur = np.diag(1 / weights[long]) + self._long_t / self._pivots @ self._long_t.T
+        root = np.linalg.cholesky(schur)
         self._long_t = np.linalg.solve(root, self._long_t)
         on_z = np.linalg.solve(root, self._on_z[long].toarray()) - self._long_t @ lowered
-        self._long = np.array([self._pulled(row) for row in on_z]).reshape(-1, columns.size)
+        outer = tuple((1.0, self._pulled(row)) for row in on_z)
+        self._system = System(self._part, "x", inner, 0.0, coupling, Curvature(0.0, H_x, outer))
 
-        cheap = self._rows.size * columns.size**2 <= _CHEAP
-        self._precondition = self._factor(operator, np.float64 if precise or cheap else np.float32)
+        self._unit = max(H_y.diagonal().max(initial=0), H_x.diagonal().min(initial=np.inf)) or 1.0
+        precision = np.float64 if precise else dense.precision_for(*self._part.shape)
+        gram = self._part.gram(inner / self._unit, precision)
+        if coupling is not None:
+            spread = sp.eye_array(m, format="csr")[self._rows]
+            coupling = sp.csr_array(spread.T @ coupling @ spread) / self._unit
+        dense.add_couplings(
+            gram, operator, columns, coupling, 1 / self._unit * Curvature(outer=outer)
+        )
+        self.curvature = self._unit * gram.diagonal().astype(np.float64)
+        dense.add_couplings(gram, operator, columns, None, Curvature(sparse=H_x / self._unit))
+        self._factor = dense.factorize(gram)
 
     def _pulled(self, on_z: Array) -> Array:
         on_x, on_y = np.split(on_z, [self._columns.size])
         return on_x + self._part.rmatvec(on_y) if on_y.any() else on_x
 
-    def _factor(self, operator: Operator, precision: type[np.floating[Any]]) -> Any:
-        weights, at = self._diagonal.copy(), self._coupled
-        unit = max(weights.max(initial=0), self._H_x.diagonal().min(initial=np.inf)) or 1.0
-        weights[at] = 0.0
-        gram = self._part.gram(weights / unit, precision)
-        if at.size:
-            entries = operator.part(self._rows[at], self._columns).toarray()
-            bent = (self._H_y[at][:, at] / unit) @ entries
-            entries, bent = (np.asfortranarray(part, precision) for part in (entries, bent))
-            dense.add_upper(1.0, entries, bent, gram)
-            del entries, bent
-        if self._long.size:
-            long = np.asfortranarray(self._long / unit**0.5, precision)
-            dense.add_upper(1.0, long, long, gram)
-        self.curvature = unit * gram.diagonal().astype(np.float64)
-        own = sp.coo_array(self._H_x)
-        gram[own.row, own.col] += (own.data / unit).clip(max=np.finfo(precision).max ** 0.5)
-        diagonal = gram.diagonal().copy()
-        diagonal[diagonal <= 0] = diagonal.max(initial=0) or 1.0
-        shift = _SHIFT * np.finfo(precision).eps
-        while shift < 1:
-            trial = gram.copy(order="F")
-            np.einsum("ii->i", trial)[:] = diagonal * (1 + shift)
-            if solve := dense.cholesky(trial):
-                return lambda right: (size := np.abs(right).max()) / unit * solve(right / size)
-            shift *= 10
-        raise BreakdownError("The Newton system could not be factorised.")
-
-    def _apply(self, dx: Array) -> Array:
-        if self._coupled.size:
-            product = self._part.rmatvec(self._H_y @ self._part.matvec(dx))
-        else:
-            product = self._part.normal(dx, self._diagonal)
-        image: Array = product + self._H_x @ dx + self._long.T @ (self._long @ dx)
-        return image
+    def _precondition(self, residual: Array, out: Array) -> None:
+        np.divide(self._factor(residual), self._unit, out=out)
 
     def _eliminated(self, on_t: Array) -> Array:
         """The inverse of t's own block, by Woodbury's identity."""
@@ -120,31 +97,16 @@ class Normal:
         g_x, g_t = g[self._columns], g[self._n :]
         alone = self._eliminated(on_t.T @ (weights * b) - g_t)
         right = self._pulled(on_z.T @ (weights * (b - on_t @ alone))) - g_x
-        exact = self.steps == 1 and right.any()  # as an earlier solve has shown the factor to be
-        dx = self._precondition(right) if exact else self._conjugate_gradients(right)
+        if self.steps == 1:  # an earlier solve has shown the factor to be exact
+            self._precondition(right, dx := np.empty_like(right))
+        else:
+            limits: dict[str, Any] = {"reduction": _ACCURACY, "with_image": False}
+            found = conjugate_gradients(
+                self._system, self._precondition, right, 2 * STRAINED, **limits
+            )
+            dx, self.steps = found.u, max(self.steps, found.steps)
         miss = on_z @ np.r_[dx, self._part.matvec(dx)] - b
         w = np.zeros(g.size)
         w[self._columns] = dx
         w[self._n :] = self._eliminated(-(on_t.T @ (weights * miss)) - g_t)
         return w, weights * (miss + on_t @ w[self._n :])
-
-    def _conjugate_gradients(self, residual: Array) -> Array:
-        dx, direction = np.zeros_like(residual), np.zeros_like(residual)
-        fit = first = np.inf
-        for step in range(_MOST_STEPS):
-            if not residual.any():
-                break
-            search = self._precondition(residual)
-            previous, fit = fit, float(residual @ search)
-            first = fit if step == 0 else first
-            if not fit > _ACCURACY**2 * first:
-                break
-            spend(cg_iterations=1)
-            direction = search + fit / previous * direction
-            image = self._apply(direction)
-            if not (curvature := float(direction @ image)) > 0:
-                break
-            dx += fit / curvature * direction
-            residual = residual - fit / curvature * image
-            self.steps = max(self.steps, step + 1)
-        return dx

@@ -1,23 +1,27 @@
 """Preconditioners for the projection onto V, and the choice among them and between the sides."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy.sparse as sp
 
 from supersplit.core.errors import InputError
 from supersplit.core.fields import Array, Values
-from supersplit.linalg import multigrid
+from supersplit.linalg import cost, multigrid
 from supersplit.linalg.dense import factorize, gram
-from supersplit.linalg.system import Preconditioner, Side, System
+from supersplit.linalg.elimination import SaddleMatrix, SparseFactor
+from supersplit.linalg.system import Preconditioner, Side, Solve, System
 from supersplit.operators.base import Operator
 from supersplit.operators.named import MOST_ENTRIES, entry_count
 
-DENSE_SIDE = 4000  # the largest side that is factorised unasked
-_MATRIX_FREE_DENSE_SIDE = 1000  # the same, where the entries would first have to be formed
-_LARGEST_DENSE_SIDE = 20_000
-_PRODUCTS_SAVED = 60  # about what an exact factor saves in each solve
+_SOLVES = 50  # that share a factor, as between two restarts of a splitting method
+_STEPS = 30  # of CG, that an exact factor is foretold to save in each
 _UNEVEN = 100  # a diagonal with this spread is worth dividing by, even if it is only estimated
+
+_saddles: WeakKeyDictionary[Operator, dict[Side, SaddleMatrix]] = WeakKeyDictionary()
 
 
 def _jacobi(system: System) -> Preconditioner:
@@ -45,22 +49,44 @@ def _filter(system: System) -> Preconditioner:
     return precondition
 
 
-def _copying(solve: Callable[[Array], Array]) -> Preconditioner:
+def _copying(solve: Solve) -> Preconditioner:
     return lambda residual, out: np.copyto(out, solve(residual))
 
 
-def _cholesky(system: System) -> Callable[[Array], Array]:
-    if system.size > _LARGEST_DENSE_SIDE:
-        raise InputError(
-            f"preconditioner: cholesky would need a dense matrix of side {system.size}; the most "
-            f"is {_LARGEST_DENSE_SIDE}"
-        )
-    if (factor := multigrid.factor_of(system)) is not None:
-        return factorize(gram(factor, system.inner), system.shift)
-    formed = np.empty((system.size, system.size), order="F")
-    for column in range(system.size):
-        formed[:, column] = system.apply(np.eye(1, system.size, column)[0])
-    return factorize(formed, 0.0)
+def _dense_cost(system: System) -> float:
+    """Of forming M and factorising it. Without entries, each column takes two products."""
+    size, entries = system.size, min(entry_count(system.operator), system.rows * system.size)
+    if not cost.fits(2 * 8 * size**2):
+        return math.inf
+    if not (system.operator.stored or entries <= MOST_ENTRIES):
+        return cost.cholesky(size) + size * system.step_cost
+    return cost.cholesky(size) + min(entries**2 / system.rows, cost.FLOP * system.rows * size**2)
+
+
+def _sparse_factor(system: System, most: float) -> SparseFactor | None:
+    """Of the saddle-point matrix behind M. Its plan is kept with the operator."""
+    if not cost.COPY**2 * entry_count(system.operator) < most:
+        return None
+    known = _saddles.setdefault(system.operator, {})
+    if system.side not in known and sp.issparse(B := system.entries()):
+        known[system.side] = SaddleMatrix(sp.csr_array(B, dtype=np.float64))
+    plan = known[system.side].analysis(most) if system.side in known else None
+    return SparseFactor(known[system.side], plan) if plan and cost.fits(plan.bytes) else None
+
+
+def _cholesky(system: System) -> Solve:
+    size, dense = system.size, _dense_cost(system)
+    if dense > cost.MOMENT and (sparse := _sparse_factor(system, dense)) and sparse.cost < dense:
+        diagonal = np.r_[np.full(size, system.shift), -1 / np.full(system.rows, system.inner)]
+        solve = sparse.solver(diagonal, np.abs(diagonal) ** -0.5)
+        return lambda right: solve(np.r_[right, np.zeros(system.rows)])[:size]
+    if dense == math.inf:
+        raise InputError(f"preconditioner: a cholesky factor of side {size} exceeds the memory")
+    if (B := system.entries()) is not None:
+        np.einsum("ii->i", formed := gram(B, system.inner))[:] += system.shift
+    else:
+        formed = np.array([system.apply(np.eye(1, size, j)[0]) for j in range(size)]).T
+    return factorize(formed)
 
 
 BUILDERS: dict[str, Callable[[System], Preconditioner]] = {
@@ -93,6 +119,10 @@ def choose(
         return _multigrid_side(shorter, other).side, "amg"
     if multigrid.pays(shorter) or multigrid.pays(other):
         return _multigrid_side(shorter, other).side, "amg"
+    saved = _SOLVES * _STEPS * shorter.step_cost
+    if operator.stored and (sparse := _sparse_factor(shorter, saved)):
+        if sparse.cost + 2 * _SOLVES * sparse.plan.entries <= saved:
+            return shorter.side, "cholesky"
     # A projector offers both filters. With few views, and so few rows, neither one saves steps.
     if shorter.inverse and (m >= n or not other.inverse):
         return shorter.side, "filter"
@@ -107,12 +137,10 @@ def _multigrid_side(shorter: System, other: System) -> System:
 
 
 def _factor_pays(system: System) -> bool:
-    if system.operator.stored:
-        return system.size <= DENSE_SIDE
-    if system.size > _MATRIX_FREE_DENSE_SIDE:
-        return False
-    count = entry_count(system.operator)
-    return count <= MOST_ENTRIES and system.size**2 <= _PRODUCTS_SAVED * count
+    """With stored entries, a second is well spent: they may be such that CG is very slow."""
+    steps = _STEPS if system.operator.stored else 1 if system.inverse else _STEPS / 10
+    saved = _SOLVES * (steps * system.step_cost - system.size**2)
+    return _dense_cost(system) <= max(saved, cost.MOMENT * (100 if system.operator.stored else 1))
 
 
 def _uneven(system: System) -> bool:

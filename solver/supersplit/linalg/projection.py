@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from supersplit.core.errors import BreakdownError
 from supersplit.core.fields import Array, Values
 from supersplit.core.meter import spend
 from supersplit.core.state import State
@@ -14,6 +15,8 @@ from supersplit.operators.base import Operator
 
 _ACCURACY = 1e-9
 _EPSILON = float(np.finfo(np.float64).eps)
+_TRUSTED_STEPS = 25  # beyond these the running residual may have drifted, and is recomputed
+_ROUNDING = 100  # units, times the sizes of M and u: no residual can be told from 0 below that
 _REFRESH = 50  # solves after which B u is recomputed, lest rounding pile up in it
 
 
@@ -90,7 +93,7 @@ class GraphProjection:
             self.precondition(residual, change := np.empty_like(residual))
             image = system.image(change)
         else:
-            change, image, steps = conjugate_gradients(system, self.precondition, residual, target)
+            change, image, steps = self._solved(residual, target)
             warm.steps += steps
             warm.exact = steps == 1 and self.choices["preconditioner"] == "cholesky"
         change += warm.u  # the earlier solution may have been handed out, so stays as it is
@@ -100,3 +103,25 @@ class GraphProjection:
         if system.side == "x":
             return warm.u, warm.image
         return x - system.inner * warm.image, y + system.shift * warm.u
+
+    def _solved(self, right: Array, target: float) -> tuple[Array, Array, int]:
+        """u with |right - M u| <= target, or as near as rounding allows; B u; and the steps."""
+        system, most = self.system, min(1000 + 10 * self.system.size, 20_000)
+        found = conjugate_gradients(system, self.precondition, right, most, target=target)
+        u, image, steps = found[:3]
+        while found.converged and found.steps > _TRUSTED_STEPS:
+            left = float(np.linalg.norm(residual := right - system.apply(u)))
+            rounding = _ROUNDING * system.operator.precision * float(np.linalg.norm(u))
+            if left <= target or left <= rounding * system.norm():
+                break
+            found = conjugate_gradients(
+                system, self.precondition, residual, most - steps, target=target
+            )
+            u, image, steps = u + found.u, image + found.image, steps + found.steps
+        if not found.converged:
+            raise BreakdownError(
+                f"Conjugate gradients did not converge: the residual is {found.left:.2g} where "
+                f"{target:.2g} is needed. Try another preconditioner or a smaller y_weight, and "
+                "check the operator."
+            )
+        return u, image, steps

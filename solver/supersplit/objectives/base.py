@@ -67,6 +67,11 @@ class Objective(Term, ABC):
         """Whether gradient steps will do. A function with kinks is smoothed by `envelope`."""
         return True
 
+    @property
+    def is_one_norm(self) -> bool:
+        """Whether it is the sum of |z|, and so is linear wherever no entry changes its sign."""
+        return False
+
     # The methods below speak of f = sign * value, which is the function that is lowered.
 
     @property

@@ -53,6 +53,10 @@ class L1Norm(Objective):
     def smooth(self) -> bool:
         return False
 
+    @property
+    def is_one_norm(self) -> bool:
+        return True
+
     def value(self, z: Array) -> float:
         return float(np.abs(z).sum())
 

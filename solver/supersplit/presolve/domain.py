@@ -22,6 +22,13 @@ def into_domain(model: Model, x: Array, y: Array) -> tuple[Array, Array]:
         if np.isfinite(model.total(model.values(trial, moved))):
             return trial, moved
     names = [name for name, value in model.values(x, y).items() if not np.isfinite(value)]
+    if (empty := model.operator.row_squares() == 0).any():
+        lit = model.values(x + inward, np.where(empty, 1.0, y + image))
+        if np.isfinite(model.total(lit)):
+            raise BreakdownError(
+                f"{', '.join(names)} is infinite for every x, as some of its rows of A are empty. "
+                "Leave those rows out, or give the term a background."
+            )
     raise BreakdownError(
         f"No point was found at which {', '.join(names)} is defined; give a start."
     )

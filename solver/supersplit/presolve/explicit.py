@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from supersplit.core.fields import Array
 from supersplit.core.terms import Region
 from supersplit.linalg import entries
-from supersplit.linalg.kkt import least_norm
+from supersplit.linalg.kkt import Merged, least_norm
 from supersplit.model.model import Model, Placed, Space
 from supersplit.objectives.base import Objective
 from supersplit.objectives.linear import Linear
@@ -33,25 +33,42 @@ class Explicit:
     def __init__(self, program: Program) -> None:
         self.program = program
         self.substitution = L = program.substitution(entries.sparse(program.operator))
-        self.G, self.F = sp.csr_array(program.G @ L), sp.csr_array(program.F @ L)
         self.P, self.cost = sp.csr_array(L.T @ program.P @ L), L.T @ program.cost
 
-        rows = sp.vstack([self.G, self.F], format="csr")
-        columns = equilibrate(rows[np.diff(rows.indptr) > 1])[1]
-        alone = np.bincount(rows[np.diff(rows.indptr) > 1].indices, minlength=columns.size) == 0
+        rows = sp.csr_array(program.rows @ L)
+        ties = rows[np.diff(rows.indptr) > 1]
+        columns, alone = equilibrate(ties)[1], np.bincount(ties.indices, minlength=L.shape[1]) == 0
         # A column that no row ties to the others has only its cost to go by.
         costs, bends = np.abs(self.cost), self.P.diagonal()
         for sizes, power in ((costs, 1), (bends, 2)):
             if (known := (sizes * columns**power)[~alone & (sizes > 0)]).size:
                 at = alone & (sizes > 0)
                 columns[at] = (np.median(known) / sizes[at]) ** (1 / power)
-        lengths = np.sqrt(rows.multiply(rows) @ columns**2)
+        lengths = np.sqrt(rows.power(2) @ columns**2)
         for first, last, width in program.blocks:
             cones = lengths[first:last].reshape(-1, width)
             cones[:] = cones.max(axis=1, keepdims=True)
         scale = 1 / np.where(lengths > 0, lengths, 1.0)
         self.column_scale = columns
-        self.row_scale, self.square_scale = np.split(scale, [self.G.shape[0]])
+        self.row_scale, self.square_scale = np.split(scale, [program.h.size])
+
+    @cached_property
+    def G(self) -> Any:
+        return sp.csr_array(self.program.G @ self.substitution)
+
+    @cached_property
+    def F(self) -> Any:
+        return sp.csr_array(self.program.F @ self.substitution)
+
+    def merged(self, rows: Any) -> Merged:
+        """The Newton system's rows. The program's equations come first among them."""
+        equations = np.arange(rows.shape[0]) < self.program.equations.stop
+        return Merged(rows, equations, self.substitution, self.P)
+
+    @cached_property
+    def merged_rows(self) -> Merged:
+        """Those of every step, unless there are second-order cones; and else much like them."""
+        return self.merged(self.program.rows)
 
     @cached_property
     def stand_ins(self) -> NDArray[np.bool_]:
@@ -97,7 +114,8 @@ class Explicit:
         for _ in range(_PROJECTIONS):
             d[np.abs(d) < _NOISE] = 0.0
             face = _unit_rows(rows[along][:, d != 0])
-            d[d != 0] -= least_norm(face, face @ d[d != 0])
+            if (change := least_norm(face, face @ d[d != 0])) is not None:
+                d[d != 0] -= change
         d[np.abs(d) < _NOISE] = 0.0
         return (d * self.column_scale)[: self.program.n] * (slope.value(d) < 0)
 

@@ -12,11 +12,10 @@ from supersplit.core import cones
 from supersplit.core.cones import ORTHANT, ZERO, Form, Rows
 from supersplit.core.errors import InputError
 from supersplit.core.fields import Array, IndexArray
+from supersplit.linalg.normal import LONG_ROW
 from supersplit.model.duals import Duals
 from supersplit.model.model import Model, Placed
 from supersplit.operators.base import Operator
-
-LONG_ROW = 32  # a row over more entries of y is brought to x once, so that it needs no rows of A
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,12 +98,14 @@ class Program:
                 squares.append((piece, weight**0.5 * form.squares[0]))
                 targets.append(weight**0.5 * form.squares[1])
             if form.quadratic is not None:
-                spread = cones.identity(self.size)[piece.entries]
-                self.P += weight * (spread.T @ form.quadratic @ spread)
+                own, at = sp.coo_array(form.quadratic), piece.entries
+                self.P += sp.csr_array(
+                    (weight * own.data, (at[own.row], at[own.col])), self.P.shape
+                )
         self.F, self.f = self._placed(squares), np.concatenate(targets)
 
     def _placed(self, parts: list[tuple[Piece, Any]]) -> Any:
-        """The pieces' rows, over v."""
+        """The pieces' rows, over v. A long row on y is brought to x, and so needs no rows of A."""
         moved = []
         for piece, matrix in parts:
             own = sp.csr_array(matrix)
@@ -118,6 +119,20 @@ class Program:
                 row[self.y] = 0.0
                 matrix = _stacked([matrix[:i], sp.csr_array([row]), matrix[i + 1 :]], self.size)
         return matrix
+
+    @cached_property
+    def rows(self) -> Any:
+        return _stacked([self.G, self.F], self.size) if self.f.size else self.G
+
+    @cached_property
+    def _slices(self) -> dict[tuple[int, int], Any]:
+        return {}
+
+    def slice_of(self, span: slice) -> Any:
+        """These rows of G, which are kept for the next step."""
+        if (key := (span.start, span.stop)) not in self._slices:
+            self._slices[key] = self.G if key == (0, self.h.size) else self.G[span]
+        return self._slices[key]
 
     @property
     def y(self) -> slice:
@@ -149,10 +164,10 @@ class Program:
         return np.concatenate([on_x, gradient[self.y.stop :]])
 
     def substitution(self, entries: Any) -> Any:
-        """The sparse matrix that takes (x, t) to v, given the entries of A."""
-        first = sp.vstack([cones.identity(self.n), sp.csr_array(entries, dtype=np.float64)])
-        extra = self.size - self.y.stop
-        return sp.block_diag([first, cones.identity(extra)] if extra else [first], format="csr")
+        """The sparse matrix that takes (x, t) to v, given the sparse entries of A."""
+        own = cones.identity(self.size - self.m)
+        A = sp.csr_array((entries.data, entries.indices, entries.indptr), (self.m, own.shape[1]))
+        return _stacked([own[: self.n], A, own[self.n :]], own.shape[1])
 
     def multipliers(self, v: Array, duals: Duals | None) -> Array:
         """Roughly the way back from `duals`. Of a second-order cone it gives the first alone."""

@@ -13,6 +13,7 @@ STAND_IN = 1e6
 
 _GEOMETRIC_SWEEPS = 8  # each roughly halves the spread of the logarithms that is left
 _NORM_SWEEPS = 4  # each takes the root of the norms, which are near 1 already
+_NEGLIGIBLE = 1e-16  # of the largest entries of its row and its column: the tail of a bell curve
 
 
 def typical_size(space: Space) -> float:
@@ -30,22 +31,27 @@ def equilibrate(matrix: Any) -> tuple[Array, Array]:
     Sweeps of geometric means undo any scaling of rows and columns (Curtis and Reid, 1972). Those
     of 2-norms then keep a few tiny entries from having a say.
     """
-    entries = sp.coo_array(matrix)
-    kept = entries.data != 0
-    places = entries.row[kept], entries.col[kept]
-    logs = np.log(np.abs(entries.data[kept]))
-    factors = [np.zeros(size) for size in entries.shape]
-    counts = [
-        np.bincount(at, minlength=size).clip(min=1)
-        for at, size in zip(places, entries.shape, strict=True)
-    ]
-    for sweep in range(_GEOMETRIC_SWEEPS + _NORM_SWEEPS):
-        for at, factor, count in zip(places, factors, counts, strict=True):
-            if sweep < _GEOMETRIC_SWEEPS:
-                shift = np.bincount(at, logs, count.size) / count
-            else:
-                squares = np.bincount(at, np.exp(2 * logs), count.size)
-                shift = np.log(np.where(squares > 0, squares, 1.0)) / 4
-            factor -= shift
-            logs -= shift[at]
-    return np.exp(factors[0]), np.exp(factors[1])
+    logs = abs(sp.csr_array(matrix, dtype=np.float64))
+    logs.eliminate_zeros()
+    if not logs.nnz:
+        return np.ones(logs.shape[0]), np.ones(logs.shape[1])
+    if logs.data.min() < _NEGLIGIBLE * logs.data.max():
+        largest = [logs.max(axis=axis).toarray().ravel() for axis in (1, 0)]
+        beside = np.minimum(np.repeat(largest[0], np.diff(logs.indptr)), largest[1][logs.indices])
+        logs.data[logs.data < _NEGLIGIBLE * beside] = 0.0
+        logs.eliminate_zeros()
+    np.log(logs.data, out=logs.data)
+    weights = sp.csr_array((np.ones(logs.nnz), logs.indices, logs.indptr), logs.shape)
+    sides, (m, n) = (weights, weights.T), logs.shape
+    sums = logs @ np.ones(n), np.ones(m) @ logs
+    counts = [(side @ np.ones(side.shape[1])).clip(min=1) for side in sides]
+    factors = [np.zeros(m), np.zeros(n)]
+    for i in (0, 1) * _GEOMETRIC_SWEEPS:
+        factors[i] = -(sums[i] + sides[i] @ factors[1 - i]) / counts[i]
+    logs.data += np.repeat(factors[0], np.diff(logs.indptr)) + factors[1][logs.indices]
+    np.exp(2 * logs.data, out=weights.data)
+    squared = [np.ones(m), np.ones(n)]
+    for i in (0, 1) * _NORM_SWEEPS:
+        norms = squared[i] * (sides[i] @ squared[1 - i])
+        squared[i] /= np.sqrt(np.where(norms > 0, norms, 1.0))
+    return np.exp(factors[0]) * squared[0] ** 0.5, np.exp(factors[1]) * squared[1] ** 0.5

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from supersplit.core.fields import Array, IndexArray, Values
+from supersplit.core.fields import NO_BOUND, Array, IndexArray, Values
 from supersplit.core.terms import Region
 from supersplit.model.model import Model
 from supersplit.presolve.reduction import on_rows
@@ -14,6 +14,15 @@ EVEN = 10.0
 geometry, and on dose matrices it serves better than equal norms do."""
 
 _PROBE_NOISE = 0.5  # estimated norms whose logarithms spread less than this are taken as equal
+
+
+def bounds_rows(model: Model) -> bool:
+    return bool((model.y.lower > -NO_BOUND).any() or (model.y.upper < NO_BOUND).any())
+
+
+def has_only_a_box(model: Model) -> bool:
+    """On x, and no other constraint."""
+    return not (bounds_rows(model) or model.x.others or model.y.others)
 
 
 class Workspace:
@@ -30,6 +39,19 @@ class Workspace:
         ratio = squares / np.median(squares)
         rows = np.clip(ratio, 1 / EVEN, EVEN) / ratio
         return {"x": self._tamed(operator.column_squares(rows)), "y": rows}
+
+    @cached_property
+    def kinks(self) -> Array:
+        """For each entry of x, the weight that the 1-norms give to its size."""
+        kinks = np.zeros(self.model.x.size)
+        for placed in self.model.objectives:
+            if placed.region.space == "x" and placed.term.is_one_norm:
+                kinks[placed.region.index] += placed.term.weight
+        return kinks
+
+    @cached_property
+    def has_only_a_box(self) -> bool:
+        return has_only_a_box(self.model)
 
     def _tamed(self, squares: Array) -> Values:
         """Squared norms, with the usual one in place of those that are zero or all but."""

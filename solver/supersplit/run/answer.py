@@ -6,8 +6,11 @@ import numpy as np
 
 from supersplit.model.result import Reason, Run, relative_gap
 from supersplit.run.ledger import Ledger, Outcome
+from supersplit.verdict import decision
 from supersplit.verdict.findings import Point
 from supersplit.verdict.termination import Judge
+
+_ESTIMATED = "The run stopped on an estimate of the least total, so nothing is proved about it"
 
 
 def nearest(judge: Judge, ledger: Ledger, last: Point | None, of_all: bool) -> Point:
@@ -23,7 +26,7 @@ def outcome(
 ) -> Outcome:
     findings = ledger.findings
     violations = judge.model.violations(point.x, point.y)
-    status, bound = judge.status(findings, point), judge.proved(findings)
+    status, bound = decision.status(findings, point), judge.proved(findings)
     bound = min(bound, point.total) if bound is not None and point.feasible else bound
     run = Run(
         status=status,
@@ -42,6 +45,8 @@ def outcome(
     undefined = [name for name, value in point.objectives.items() if not math.isfinite(value)]
     if undefined and not (notes or math.isfinite(point.total)):
         notes = [f"{', '.join(undefined)} is not defined at x; give a start where it is."]
+    if reason == "converged" and findings.estimated:
+        notes = [*notes, _ESTIMATED + ("." if bound is None else " beyond the bound.")]
     history = ledger.recorder.history(list(point.objectives))
     figures = run, point.x, point.y, violations, history, ledger.choices, notes
     if status == "infeasible":

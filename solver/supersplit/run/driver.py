@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from supersplit.core import state as saved
-from supersplit.core.errors import BreakdownError
+from supersplit.core.errors import BreakdownError, InputError
 from supersplit.core.fields import Array
 from supersplit.core.meter import metered
 from supersplit.methods.base import Algorithm, Iterate, Optimizer
@@ -111,6 +111,9 @@ class Start:
                 reason = self._observe(self._advance())
             except BreakdownError as error:
                 self.notes = [str(error)]
+            except MemoryError:
+                self.notes = ["There was not enough memory."]
+            if self.notes and reason is None:
                 reason = self._end_stage(finished=True, feasible=False)
         return reason
 
@@ -121,7 +124,7 @@ class Start:
             return None
         if (point := judge.examine(self.findings, ledger.last)).feasible:
             judge.examine_duals(self.findings, point, ledger.duals, last=False)
-        if reason := judge.reason(self.findings, paused=False, ended=False):
+        if reason := judge.reason(self.findings):
             ledger.recorder.add(0, self._elapsed(), point.proximity, [*point.objectives.values()])
         return reason
 
@@ -136,11 +139,18 @@ class Start:
                 assert ledger.handed is not None
                 ledger.state = algorithm.warm(ledger.handed, setup.reduction.reduce(ledger.duals))
             if not ledger.recorder.rows:
+                self._require_multigrid(algorithm)
                 return algorithm.report(ledger.state)
         self._poll()
         algorithm.step(ledger.state)
         ledger.iteration += 1
         return algorithm.report(ledger.state)
+
+    def _require_multigrid(self, algorithm: Algorithm[Any]) -> None:
+        method = self.options.method
+        if self.options.preconditioner == "amg" and method not in ("auto", "interior-point"):
+            if algorithm.choices(self.ledger.state).get("preconditioner") != "amg":
+                raise InputError(f"preconditioner: {method!r} solves no system that amg is for")
 
     def _observe(self, iterate: Iterate) -> Reason | None:
         """Keep what is worth keeping of an iterate, and say whether to stop."""
@@ -156,12 +166,12 @@ class Start:
         point = self._examine(iterate) if may_stop or self._keeps_best else None
         interrupted = self.hooks.callback and self.hooks.callback(self._progress(iterate))
 
-        reason = self.judge.reason(self.findings, paused=False, ended=False)
+        reason = self.judge.reason(self.findings)
         found = stage.phase == "feasibility" and point is not None and point.feasible
         ledger.farthest = max(ledger.farthest, iterate.proximity)
-        spent = ledger.iteration - ledger.began >= stage.steps
-        spent |= iterate.proximity < stage.nearer * ledger.farthest
-        if not reason and (iterate.finished or found or spent):
+        done = iterate.finished or found or iterate.proximity < stage.nearer * ledger.farthest
+        figures = ledger.iteration - ledger.began, iterate.remaining, self.findings.best is not None
+        if not reason and (done or stage.is_spent(*figures)):
             reason = self._end_stage(iterate.finished, bool(point and point.feasible))
         if reason or interrupted:
             return reason or "cancelled"
@@ -212,8 +222,9 @@ class Start:
         """Turn to the next stage that applies. One that `finished` infeasible hands nothing on."""
         ledger, findings, algorithm = self.ledger, self.findings, self.algorithm
         rests = finished and feasible and self.judge.test == "rest"
-        later = [] if rests and self.setup.stages[ledger.stage].conclusive else self._later_stages()
-        if reason := self.judge.reason(findings, paused=True, ended=not later):
+        later = None if rests and self.setup.stages[ledger.stage].conclusive else self._next_stage()
+        self.judge.examine_the_rest(findings, ended=later is None)
+        if reason := self.judge.reason(findings, ended=later is None):
             broken = self.notes and reason == "converged" and not findings.optimal
             return "stalled" if broken else reason
         self._record_choices()
@@ -222,18 +233,29 @@ class Start:
             ledger.last = next(x for x in points if x is not None)
         elif isinstance(algorithm, Optimizer) and algorithm.optimizes:
             ledger.handed, ledger.duals = ledger.last, self._duals(algorithm)
-        ledger.stage, ledger.state, ledger.began = later[0], None, ledger.iteration
+        assert later is not None
+        method = self.setup.stages[ledger.stage].method
+        ledger.notes += [f"{method} broke down, and the run went on: {why}" for why in self.notes]
+        ledger.stage, ledger.state, ledger.began = later, None, ledger.iteration
         self.algorithm, self.notes, ledger.farthest = None, [], 0.0
         return None
 
-    def _later_stages(self) -> list[int]:
-        """Those still of use. A proof leaves only the search for a point to go with it."""
+    def _next_stage(self) -> int | None:
+        """The next that is of use. A proof leaves only the search for a point to go with it."""
         findings, stages, now = self.findings, self.setup.stages, self.ledger.stage
-        skipped = "infeasible" if findings.best is not None else "feasible"
-        later = [i for i in range(now + 1, len(stages)) if stages[i].when != skipped]
-        if findings.certificate or findings.ray is not None:
-            later = [i for i in later if stages[i].phase == "feasibility"]
-        return [] if findings.certificate and stages[now].phase == "feasibility" else later
+        searched, settled = stages[now].phase == "feasibility", findings.ray is not None
+        if findings.optimal or (findings.certificate and searched):
+            return None
+        due = ["always", "infeasible"]
+        if findings.best is not None:
+            if self.judge.test == "feasibility":
+                return None
+            due = ["always", "feasible", *["just feasible"] * searched]
+        for i, stage in enumerate(stages[now + 1 :], start=now + 1):
+            needless = (settled or findings.certificate) and stage.phase != "feasibility"
+            if stage.when in due and not needless and stage.pays():
+                return i
+        return None
 
     def _record_choices(self) -> None:
         ledger = self.ledger
@@ -241,6 +263,7 @@ class Start:
             return
         ledger.choices |= self.algorithm.choices(ledger.state)
         if self.options.method == "auto" and ledger.iteration > (ledger.began or -1):
+            ledger.choices["recipe"] = f"{self.setup.recipe.name}, as {self.setup.recipe.why}"
             name, earlier = self.setup.stages[ledger.stage].method, ledger.choices.get("methods")
             if not earlier or earlier.rpartition(" ")[2] != name:
                 ledger.choices["methods"] = f"{earlier}, {name}" if earlier else name
@@ -264,4 +287,4 @@ class Start:
         point = judge.best(findings) or answer.nearest(judge, ledger, last, self._keeps_best)
         self._record_choices()
         ledger.seconds = self._elapsed()
-        return answer.outcome(judge, ledger, point, reason, self.notes)
+        return answer.outcome(judge, ledger, point, reason, [*ledger.notes, *self.notes])

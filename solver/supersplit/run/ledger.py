@@ -17,7 +17,8 @@ class Ledger(State):
     """`state` is that of the method of `stage`, which has run since iteration `began`.
 
     A stage with no state yet starts from `last`. One that minimises starts from `handed` and
-    `duals`, if an earlier one, or an earlier solve, has left them.
+    `duals`, if an earlier one, or an earlier solve, has left them. `notes` tell of the breakdowns of
+    earlier stages.
     """
 
     last: Array
@@ -34,16 +35,19 @@ class Ledger(State):
     handed: Array | None = None
     duals: Duals | None = None
     choices: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
     @classmethod
-    def from_format_1(cls, fields: dict[str, Any]) -> "Ledger":
-        """A named method's state is as it was. That of `auto` is gone: it goes on from its best."""
-        names = ("best", "best_total", "nearest", "nearest_proximity")
-        findings = Findings(**{name: fields.pop(name) for name in names})
-        ledger = cls(**fields, findings=findings)
+    def from_format(cls, number: int, fields: dict[str, Any]) -> "Ledger":
+        """A basic algorithm's state is as it was. An optimizer goes on from the best point."""
+        if number == 1:
+            names = ("best", "best_total", "nearest", "nearest_proximity")
+            fields["findings"] = Findings(**{name: fields.pop(name) for name in names})
+        ledger, findings = cls(**fields), fields["findings"]
         if ledger.state is None:
             points = (findings.best, findings.nearest, ledger.last)
             ledger.last, ledger.began = next(x for x in points if x is not None), ledger.iteration
+            ledger.stage, ledger.handed, ledger.duals = 0, None, None
         return ledger
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from supersplit.auto import policy
-from supersplit.auto.policy import Stage
+from supersplit.auto.stage import Recipe, Stage
 from supersplit.core.errors import InputError, within
 from supersplit.methods.base import METHODS, OPTIMIZERS, TOLERANT, Algorithm, optimizes
 from supersplit.model.model import Model
@@ -57,14 +57,18 @@ class Setup:
         return self._once("reduction", lambda: Reduction(self.model))
 
     @property
-    def stages(self) -> list[Stage]:
-        return self._once("stages", self._plan)
+    def recipe(self) -> Recipe:
+        return self._once("recipe", self._plan)
 
-    def _plan(self) -> list[Stage]:
+    @property
+    def stages(self) -> list[Stage]:
+        return self.recipe.stages
+
+    def _plan(self) -> Recipe:
         with within("operator"):
             require_adjoint(self.model.operator)
         if self.options.method == "auto" and self.presolved:
-            return policy.stages(self.reduction.model, self.options, self._warm)
+            return policy.recipe(self.reduction.model, self.options, self._warm)
         named = self.options.method != "auto"
         stage = Stage(self.options.method) if named else policy.scheduled(self.model)
         if not (self.model.operator.exact_adjoint or stage.method in TOLERANT):
@@ -72,7 +76,7 @@ class Setup:
                 f"method: {stage.method!r} needs the exact transpose, which this operator says "
                 f"that it lacks; use one of {', '.join(TOLERANT)}, or auto with no schedule"
             )
-        return [stage]
+        return Recipe("schedule", "the steps were given", [stage])
 
     def algorithm(self, stage: int) -> Algorithm[Any]:
         """That of a lone start's stage is not kept, so that its memory is freed with the stage."""
@@ -81,6 +85,8 @@ class Setup:
         return self._once(stage, lambda: self._build(self.stages[stage]))
 
     def _build(self, stage: Stage) -> Algorithm[Any]:
+        if stage.build:
+            return stage.build()
         options = stage.options(self.options)
         if self.presolved:
             return OPTIMIZERS[stage.method](self.reduction.model, options)

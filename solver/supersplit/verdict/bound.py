@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -14,11 +13,12 @@ from supersplit.model.duals import Duals
 from supersplit.model.model import Model
 from supersplit.verdict import repair
 from supersplit.verdict.lagrangian import Lagrangian, Vectors
-from supersplit.verdict.rounding import ROUNDING
+from supersplit.verdict.rounding import BALANCE, ROUNDING
 
 _FAR = 1e3  # times x: a bound on x this far off would magnify what is left of a residual
 _REACH = 8  # times the entry and the usual one: further than the optimum can plausibly be
 _RUN = 2**16  # entries of x that are taken at once, as a large problem has little memory to spare
+_STATIONARY = 0.1  # of its terms: a larger residual says that the point is not near an optimum
 _UNOPPOSED = 0.5  # of its terms: a residual this large, along a linear cost, is that cost itself
 
 
@@ -27,13 +27,15 @@ class Bound(State):
     """The dual objective. It is a bound only if `proved`.
 
     Otherwise a residual is left that the box on x cannot pay for, or a term gives only tangents.
-    `value` then allows for a change of each entry of x by its own size and the usual one.
+    `value` then allows for a change of each entry of x by its own size and the usual one. If
+    it is `provable`, better duals would soon give a proof.
     """
 
     value: float
     proved: bool
     multipliers: dict[str, Array] = field(default_factory=dict)
     subgradients: dict[str, Array] = field(default_factory=dict)
+    provable: bool = False
 
 
 def floor(model: Model) -> float:
@@ -53,35 +55,53 @@ def candidates(
     model: Model,
     duals: Duals,
     point: tuple[Array, Array],
-    deserves_repair: Callable[[Bound], bool] = lambda _: True,
-    entries: Callable[[], Any] = lambda: None,
+    effort: Callable[[Bound], repair.Effort | None] = lambda _: repair.WITHOUT_ENTRIES,
+    closes: Callable[[Bound], bool] = lambda _: False,
 ) -> Iterator[Bound]:
     """What these duals give, cheapest first. The caller stops when it has enough.
 
-    The last takes `repair.thoroughly`, if the estimate before it `deserves_repair`.
+    The last takes `repair.thoroughly`, if the estimate before it is worth an `effort`. An estimate
+    that `closes` the gap is put to a further test.
     """
     lagrangian, x = Lagrangian(model, duals, point), point[0]
     if not np.isfinite(lagrangian.residual).all():
         return
 
-    def mended() -> Bound:
-        plain = _evaluated(lagrangian, *point)
-        repaired = lagrangian.exact and not plain.proved and repair.quickly(lagrangian)
-        return _evaluated(lagrangian, *point) if repaired else plain
+    def tested(found: Bound) -> Bound:
+        doubtful = not found.proved and closes(found) and not _is_stationary(lagrangian, x)
+        return replace(found, value=-math.inf) if doubtful else found
 
-    estimate = None if model.operator.stored else _within_reach(lagrangian, *point)
-    found = mended()
+    def mended() -> tuple[Bound, Bound]:
+        """The estimate, and what a quick repair makes of it."""
+        plain = tested(_evaluated(lagrangian, *point))
+        repaired = lagrangian.exact and not plain.proved and repair.quickly(lagrangian)
+        return plain, _evaluated(lagrangian, *point) if repaired else plain
+
+    near = None if model.operator.stored else _within_reach(lagrangian, *point)
+    plain, found = mended()
     if model.operator.exact_adjoint:
         yield found
-    if estimate is not None:
-        yield replace(found, value=estimate, proved=False)
+    if near is not None:
+        yield (plain := tested(replace(plain, value=near, proved=False)))
     if lagrangian.release(_FAR * np.abs(x).max()):
-        yield (found := mended())
-    if not lagrangian.exact or not deserves_repair(found):
+        plain, found = mended()
+        yield found
+    if not lagrangian.exact or not (allowed := effort(plain)):
         return
     released = lagrangian.release(_FAR * np.abs(x))
-    if (released or not found.proved) and repair.thoroughly(lagrangian, entries()):
+    if (released or not found.proved) and repair.thoroughly(lagrangian, allowed):
         yield _evaluated(lagrangian, *point)
+
+
+def _is_stationary(lagrangian: Lagrangian, x: Array) -> bool:
+    """Whether the residual is small beside its terms, or beside how they change with x.
+
+    An estimate charges the residual for a move of a few times x. Near x = 0 that is nothing.
+    """
+    runs = ((lagrangian.residual[at], x[at] != lagrangian.corner(at)) for at in _runs(x.size))
+    size = math.sqrt(sum(float(residual**2 @ loose) for residual, loose in runs))
+    planes = sorted(lagrangian.planes, key=lambda plane: plane.region.space)
+    return any(size <= _STATIONARY * lagrangian.length(p, p.span()) for p in planes) or not size
 
 
 def _runs(size: int) -> Iterator[slice]:
@@ -115,7 +135,9 @@ def _evaluated(lagrangian: Lagrangian, x: Array, y: Array) -> Bound:
     if not math.isfinite(value) or not (proved or _can_estimate(lagrangian, x)):
         value, proved = -math.inf, False
     curved = {p.name: p.subgradient for p in lagrangian.objectives if not p.term.is_linear}
-    return Bound(value, proved, lagrangian.multipliers(held), curved)
+    precise = lagrangian.model.operator.precision <= BALANCE
+    provable = lagrangian.exact and precise and all(p.dual.ndim == 1 for p in lagrangian.planes)
+    return Bound(value, proved, lagrangian.multipliers(held), curved, provable)
 
 
 def _within_reach(lagrangian: Lagrangian, x: Array, y: Array) -> float:

@@ -6,8 +6,7 @@ those on y add up to zero, then <w, z> sums to zero at every (x, Ax). If the lar
 """
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -30,7 +29,7 @@ def of(
     duals: Duals,
     x: Array,
     tolerance: float,
-    entries: Callable[[], Any] = lambda: None,
+    effort: repair.Effort = repair.WITHOUT_ENTRIES,
 ) -> Certificate | None:
     """The certificate that a method's multipliers make, once they are repaired, if they do."""
     lagrangian = Lagrangian(model, duals, None)
@@ -38,7 +37,7 @@ def of(
         return None
 
     def attempt() -> Certificate | None:
-        if not (_promising(lagrangian) and repair.thoroughly(lagrangian, entries())):
+        if not (_promising(lagrangian) and repair.thoroughly(lagrangian, effort)):
             return None
         held = ~(lagrangian.unheld | lagrangian.negligible(BALANCE / 10))
         return check(model, lagrangian.multipliers(held), tolerance)

@@ -35,6 +35,10 @@ class Findings(State):
     `best` is the feasible point of least total, or the one that passed the test of optimality.
     `bound` is the highest proved one, or else the latest dual objective. A `provisional`
     certificate holds, but the point nearest to the sets is still to be found.
+
+    `estimated` says that `optimal` rests on no proof. While an estimate waits for one, `waiting`
+    has the proved gap, and the products spent when that last halved. `repaired_at` has those spent
+    at the last costly repair of the duals.
     """
 
     best: Array | None = None
@@ -46,6 +50,9 @@ class Findings(State):
     provisional: bool = False
     ray: Array | None = None
     optimal: bool = False
+    estimated: bool = False
+    waiting: list[float] = field(default_factory=list)
+    repaired_at: int = 0
     point: Point | None = field(default=None, init=False)
     """The figures of `best`, if they are at hand."""
 

@@ -7,6 +7,7 @@ bounds <r, x> from below wherever it has a bound on that side. Elsewhere r must 
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,6 +79,33 @@ class Lagrangian:
         self._terms: Array | None = None
         self._noise: Array | None = None
 
+    def absorb(self) -> None:
+        """A term on x, such as a norm or a ball, takes what it can of the residual into its dual."""
+        needed = np.where(self.unheld, -self.residual, 0.0)
+        for plane in (plane for plane in self.planes if plane.region.space == "x"):
+            before, at = plane.slope, plane.region.index
+            plane.absorb(needed[at])
+            if plane.slope is not before:
+                needed[at] -= (change := plane.slope - before)
+                self.residual[at] += change
+                self._terms = None
+
+    def length(self, plane: Plane, sizes: Array) -> float:
+        """About the 2-norm of all the terms on x that these entries make. It takes one product."""
+        if plane.region.space == "y":
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], sizes.size)
+            sizes = self.on_x({plane: signs * sizes})
+        return float(np.linalg.norm(sizes))
+
+    @cached_property
+    def _all_terms(self) -> float:
+        return sum(self.length(plane, np.sqrt(plane.squares())) for plane in self.planes)
+
+    def unbalanced(self, share: float = BALANCE) -> NDArray[np.bool_]:
+        """The unheld components, without those that are rounding beside the objectives on x."""
+        own = self._gathered("x", {plane: np.abs(plane.slope) for plane in self.objectives})
+        return self.unheld & (np.abs(self.residual) > np.multiply(own, share, out=own))
+
     @property
     def terms(self) -> Array:
         """The size of the terms of each component of the residual."""
@@ -120,8 +148,11 @@ class Lagrangian:
         return small | (np.abs(self.residual) <= self._noise)
 
     def balanced(self, share: float = BALANCE) -> bool:
-        if not (unheld := self.unheld).any():
+        if not (unheld := self.unbalanced(share)).any():
             return True
+        if not self.model.operator.stored:  # its `terms` take a dozen products
+            if np.abs(self.residual[unheld]).max() > _VISIBLE * self._all_terms:
+                return False
         if not self.negligible(share)[unheld].all():
             return False
         part = self._objectives_part()

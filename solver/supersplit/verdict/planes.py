@@ -47,6 +47,15 @@ class Plane(ABC):
         """For each entry of the slope, the sum of the squares of its terms."""
         return self.slope**2
 
+    def span(self) -> Array:
+        """For each entry of the slope, its size, or more if it changes quickly with z."""
+        return np.abs(self.slope)
+
+    def absorb(self, change: Array) -> None:
+        """Change the slope by this, as far as the term allows."""
+        if self.leeway() is not None and self.dual.ndim == 1:
+            self.move(self.dual + change)
+
     def directions(self) -> Any:
         """The sparse matrix that takes the `shares` of `adjust` to the change of the slope."""
         leeway = self.leeway()
@@ -116,6 +125,12 @@ class ObjectivePlane(Plane):
     def subgradient(self) -> Array:
         return self.dual / self.term.weight if self.dual.ndim == 1 else self.dual
 
+    def span(self) -> Array:
+        halfway = self.term.factor * self.term.gradient(self.z / 2)
+        change = np.nan_to_num(self.slope - halfway, posinf=0.0, neginf=0.0)
+        span: Array = np.hypot(self.slope, change, out=change)
+        return span
+
     def under(self, dual: Array) -> tuple[Array, float]:
         moved = self.term.minorant(self.z, dual / self.term.weight) if self._movable else None
         return self._weighted(moved) if moved else self._first
@@ -139,7 +154,16 @@ class _QuadraticPlane(ObjectivePlane):
 
     def adjust(self, shares: Array) -> None:
         moved = self.z + np.abs(self.z) * shares
-        self.z = np.where(np.abs(moved) < _CANCELLED * np.abs(self.z), 0.0, moved)
+        self._touch(np.where(np.abs(moved) < _CANCELLED * np.abs(self.z), 0.0, moved))
+
+    def absorb(self, change: Array) -> None:
+        """In the entries that P ties to no other."""
+        diagonal = self.term.weight * self.term.matrix.diagonal().astype(np.float64)
+        alone = (diagonal > 0) & ((self.term.matrix != 0).sum(axis=1) == 1)
+        self._touch(self.z + np.divide(change, diagonal, out=np.zeros(alone.size), where=alone))
+
+    def _touch(self, z: Array) -> None:
+        self.z = z
         self._first = self._weighted(self.term.tangent(self.z))
         self.move(self.dual)
 

@@ -1,5 +1,8 @@
 """Moves nearly balanced duals until they balance. Whatever comes of it is checked afterwards."""
 
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +11,10 @@ from scipy.sparse.linalg import LinearOperator, lsmr
 
 from supersplit.core.errors import BreakdownError
 from supersplit.core.fields import Array
+from supersplit.core.meter import products_spent
 from supersplit.linalg.kkt import least_norm
 from supersplit.verdict.lagrangian import Lagrangian
+from supersplit.verdict.planes import Plane
 from supersplit.verdict.rounding import BALANCE
 
 _ROUNDS = 8  # each pins the components that the one before turned the wrong way
@@ -18,24 +23,41 @@ _FAINT = 1e-6  # of its terms: a larger one is a multiplier of the box on x in i
 _LOPSIDED = 0.01  # of its terms: a component this far off has only multipliers that tend to 0
 _SWEEPS = 20  # dropping those of one component may leave another so
 _MARGIN = 1e-6  # a shift goes this much further than needed, to get past its own rounding
+_MOST_SHRUNK = 0.5  # duals that must lose more than this share are left for a thorough repair
 _AIM = BALANCE / 10  # so that the check that follows does not hang on the last digit
 _ACCURACY = 1e-10  # of LSMR, which starts from a small residual
 _STEPS = (100, 10, 2000)  # of LSMR: the least, more for each equation, and the most
 
 
+@dataclass(frozen=True)
+class Effort:
+    """What a thorough repair may take: a factor that costs `factor`, or else so many products.
+
+    `entries` gives those of A as a sparse matrix, unless that costs more than its argument.
+    """
+
+    entries: Callable[[float], Any]
+    factor: float
+    products: float = math.inf
+
+
+WITHOUT_ENTRIES = Effort(lambda _: None, 0.0)
+
+
 def quickly(lagrangian: Lagrangian) -> bool:
     """The repairs that take a few products. True if the duals balance afterwards."""
-    return lagrangian.balanced() or _absorb(lagrangian) or _shift(lagrangian)
+    if lagrangian.balanced():
+        return True
+    lagrangian.absorb()
+    return lagrangian.balanced() or _shift(lagrangian) or _shrink(lagrangian)
 
 
-def thoroughly(lagrangian: Lagrangian, entries: Any = None) -> bool:
-    """Besides, the least relative change that cancels the residual where it must vanish.
-
-    With the sparse `entries` of A that is found by a factor, and otherwise by LSMR.
-    """
+def thoroughly(lagrangian: Lagrangian, effort: Effort = WITHOUT_ENTRIES) -> bool:
+    """Besides, the least relative change that cancels the residual where it must vanish."""
     if quickly(lagrangian):
         return True
     pinned, before = np.zeros(lagrangian.model.x.size, np.bool_), (0, np.inf)
+    entries, until = effort.entries(effort.factor), products_spent() + effort.products
     for _ in range(_ROUNDS):
         if entries is not None and _prune(lagrangian, entries):
             return True
@@ -48,7 +70,8 @@ def thoroughly(lagrangian: Lagrangian, entries: Any = None) -> bool:
             break
         before = pinned.sum(), worst
         try:
-            _least_change(lagrangian, np.flatnonzero(pinned & (terms > 0)), entries)
+            left = replace(effort, products=until - products_spent())
+            _least_change(lagrangian, np.flatnonzero(pinned & (terms > 0)), left)
         except BreakdownError:
             return False
         if lagrangian.balanced(_AIM):
@@ -56,22 +79,9 @@ def thoroughly(lagrangian: Lagrangian, entries: Any = None) -> bool:
     return lagrangian.balanced()
 
 
-def _absorb(lagrangian: Lagrangian) -> bool:
-    """A term on x, such as a ball or a squared norm, may take the residual into its own dual."""
-    needed, moved = np.where(lagrangian.unheld, -lagrangian.residual, 0.0), False
-    for plane in lagrangian.planes:
-        if plane.region.space == "x" and (room := plane.leeway()) is not None and room.any():
-            before, moved = plane.slope, True
-            plane.move(plane.dual + needed[plane.region.index])
-            needed[plane.region.index] -= plane.slope - before
-    if moved:
-        lagrangian.update()
-    return moved and lagrangian.balanced()
-
-
 def _shift(lagrangian: Lagrangian) -> bool:
     """Move all duals up, or all down. For A >= 0 and x >= 0, that mends every sign at once."""
-    wrong = lagrangian.unheld
+    wrong = lagrangian.unbalanced()
     if not (wrong.any() and (lagrangian.open_sides[wrong] == 1).all()):
         return False
     rooms = ((plane, plane.leeway()) for plane in lagrangian.planes)
@@ -81,15 +91,33 @@ def _shift(lagrangian: Lagrangian) -> bool:
     length = (1 + _MARGIN) * lengths[np.abs(lengths).argmax()]
     if not (abs(length) < 1 and (lengths * length > 0).all()):
         return False
-    before = {plane: plane.dual for plane in steps}
-    for plane, step in steps.items():
-        plane.move(plane.dual + length * step)
-    lagrangian.update()
-    if lagrangian.balanced():
-        return True
-    for plane, dual in before.items():
-        plane.move(dual)
-    lagrangian.update()
+    return _balanced_by(lagrangian, {p: p.dual + length * step for p, step in steps.items()})
+
+
+def _shrink(lagrangian: Lagrangian) -> bool:
+    """Scale the duals on y down, until what they ask of a norm on x lies in its dual ball."""
+    on_y = [plane for plane in lagrangian.planes if plane.region.space == "y"]
+    movable = [
+        p for p in on_y if (room := p.leeway()) is None or p in lagrangian.sets or room.any()
+    ]
+    wrong = lagrangian.unbalanced()
+    with np.errstate(divide="ignore"):
+        shares = lagrangian.residual[wrong] / lagrangian.on_x({p: p.slope for p in movable})[wrong]
+    if not ((shares > 0) & (shares < _MOST_SHRUNK)).all():
+        return False
+    kept = 1 - (1 + _MARGIN) * shares.max(initial=0.0)
+    return _balanced_by(lagrangian, {plane: kept * plane.dual for plane in movable})
+
+
+def _balanced_by(lagrangian: Lagrangian, duals: dict[Plane, Array]) -> bool:
+    """Whether these duals balance. If not, the earlier ones are put back."""
+    for trial in (duals, {plane: plane.dual for plane in duals}):
+        for plane, dual in trial.items():
+            plane.move(dual)
+        lagrangian.update()
+        lagrangian.absorb()
+        if trial is duals and lagrangian.balanced():
+            return True
     return False
 
 
@@ -108,7 +136,7 @@ def _prune(lagrangian: Lagrangian, entries: Any) -> bool:
     return lagrangian.balanced(_AIM)
 
 
-def _least_change(lagrangian: Lagrangian, pinned: Any, entries: Any) -> None:
+def _least_change(lagrangian: Lagrangian, pinned: Any, effort: Effort) -> None:
     """Each entry changes by a share of its leeway, so small multipliers keep their signs."""
     planes, operator = lagrangian.planes, lagrangian.model.operator
     m, n = operator.shape
@@ -130,13 +158,15 @@ def _least_change(lagrangian: Lagrangian, pinned: Any, entries: Any) -> None:
         shares: Array = spread @ on_x + operator.matvec(spread) @ on_y
         return shares
 
-    if entries is None:
-        system = LinearOperator((pinned.size, moves.shape[1]), forward, adjoint, dtype=np.float64)
-        limit = min(_STEPS[0] + _STEPS[1] * pinned.size, _STEPS[2])
-        shares = lsmr(system, right, atol=_ACCURACY, btol=_ACCURACY, conlim=0, maxiter=limit)[0]
-    else:
+    shares = None
+    if (entries := effort.entries(effort.factor)) is not None:
         changes = sp.csr_array(on_x + entries.T @ on_y)[pinned]
-        shares = least_norm(sp.diags_array(weights) @ changes, right)
+        shares = least_norm(sp.diags_array(weights) @ changes, right, effort.factor)
+    if shares is None:
+        if (limit := min(_STEPS[0] + _STEPS[1] * pinned.size, _STEPS[2], effort.products / 2)) < 1:
+            raise BreakdownError("The repair is not worth more products.")
+        system = LinearOperator((pinned.size, moves.shape[1]), forward, adjoint, dtype=np.float64)
+        shares = lsmr(system, right, 0.0, _ACCURACY, _ACCURACY, conlim=0, maxiter=int(limit))[0]
     cuts = np.cumsum([own.shape[1] for own in directions])[:-1]
     for plane, own in zip(planes, np.split(shares, cuts), strict=True):
         plane.adjust(own)

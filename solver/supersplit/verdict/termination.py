@@ -1,34 +1,31 @@
-"""The judge. It alone says `feasible`, `infeasible`, `converged` and `unbounded`."""
+"""The judge. It gathers the evidence on which `decision` says `feasible`, `infeasible`, `converged` and `unbounded`."""
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Literal
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from supersplit.core.cones import ORTHANT
 from supersplit.core.fields import Array
-from supersplit.linalg import entries
+from supersplit.core.meter import products_spent
+from supersplit.linalg import cost, entries
 from supersplit.model.duals import Duals
 from supersplit.model.model import Model
-from supersplit.model.result import Certificate, Reason, Status
+from supersplit.model.result import Certificate, Reason
 from supersplit.sets.box import Box
-from supersplit.verdict import bound, certificate, conflicts, ray
+from supersplit.verdict import bound, certificate, conflicts, decision, ray, repair
 from supersplit.verdict.bound import Bound
+from supersplit.verdict.decision import Test as Test
 from supersplit.verdict.findings import Findings
 from supersplit.verdict.findings import Point as Point
 from supersplit.verdict.gap import Gap
 from supersplit.verdict.rounding import BALANCE
 
-Test = Literal["feasibility", "schedule", "rest", "optimality"]
-"""What `converged` means. Always a feasible point; and besides, that the schedule has run out,
-that the last method has come to rest, or that the optimality conditions hold to the gap."""
-
-_SMALL = 2000  # a cone program with no more unknowns has no excuse for lacking a proof
 _BISECTIONS = 12  # find the last feasible point of a segment to a four-thousandth of its length
 _HUGE = 2**18  # unknowns, beyond which the judge is sparing with long vectors
 _NEARLY = 10  # times the gap: an estimate that comes this near is worth a factor to prove it
+_FACTOR = 250 * cost.MOMENT  # a cone program with so cheap a factor has no excuse for no proof
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,28 +89,37 @@ class Judge:
         return findings.point
 
     def examine_duals(self, findings: Findings, point: Point, duals: Duals, last: bool) -> None:
-        """Raise the bound, and test optimality. The `last` duals of a method get a full repair."""
+        """Raise the bound, and test optimality. `last` says that the method has no better duals."""
         if findings.optimal or not math.isfinite(point.total):
             return
         if self.model.x.size > _HUGE:
             findings.bound = None
-
-        def deserves_repair(estimate: Bound) -> bool:
-            if last or not self._needs_proof:
-                return self._needs_proof
-            short = point.total - estimate.value
-            near = short <= _NEARLY * self._gap.allowed(point, estimate)
-            return near and self._entries is not None
-
         if (plain := self._without_duals) and self._is_optimal(point, plain):
             findings.keep(point)
             findings.optimal, findings.bound = True, plain
             return
-        at, get_entries = (point.x, point.y), lambda: self._entries
-        for found in bound.candidates(self.model, duals, at, deserves_repair, get_entries):
+
+        def effort(estimate: Bound) -> repair.Effort | None:
+            near = point.total - estimate.value <= _NEARLY * self._gap.allowed(point, estimate)
+            if self._needs_proof and (near or last):
+                return repair.Effort(self._entries, _FACTOR, math.inf if last else 0)
+            if not near or (spent := products_spent()) < 2 * findings.repaired_at and not last:
+                return None
+            findings.repaired_at = spent
+            most = max(spent * cost.product(self.model.operator), 10 * cost.MOMENT)
+            return repair.Effort(self._entries, most, spent)
+
+        estimate, at = None, (point.x, point.y)
+        for found in bound.candidates(
+            self.model, duals, at, effort, partial(self._gap.holds, point)
+        ):
             self._weigh(findings, point, found)
-            if findings.optimal:
-                return
+            if not (found.proved or self._needs_proof) and self._is_optimal(point, found):
+                estimate = found
+            if findings.optimal or (estimate and not estimate.provable):
+                break
+        if estimate and not findings.optimal:
+            self._weigh_estimate(findings, point, estimate, last)
 
     def _weigh(self, findings: Findings, point: Point, found: Bound) -> None:
         known = findings.bound
@@ -121,13 +127,22 @@ class Judge:
             findings.bound = known = found
         for candidate in (point, self.best(findings)):
             for evidence in (known, found):
-                trusted = evidence.proved or (candidate is point and not self._needs_proof)
-                if candidate and trusted and self._is_optimal(candidate, evidence):
+                if candidate and evidence.proved and self._is_optimal(candidate, evidence):
                     findings.keep(candidate)
                     findings.optimal = True
-                    if not evidence.proved:  # its multipliers are the better ones
-                        findings.bound = replace(evidence, value=known.value, proved=known.proved)
                     return
+
+    def _weigh_estimate(self, findings: Findings, point: Point, found: Bound, last: bool) -> None:
+        """Where a proof can be had, it is awaited while doubling the work halves the proved gap."""
+        known, spent = findings.bound, products_spent()
+        assert known
+        gap = point.total - known.value if known.proved else math.inf
+        if not findings.waiting or gap < findings.waiting[0] / 2:
+            findings.waiting = [gap, spent]
+        if last or not found.provable or spent >= 2 * findings.waiting[1]:
+            findings.keep(point)
+            findings.optimal = findings.estimated = True
+            findings.bound = replace(found, value=known.value, proved=known.proved)
 
     def examine_conflict(
         self, findings: Findings, x: Array, duals: Duals, provisional: bool = False
@@ -135,7 +150,8 @@ class Judge:
         """Look for a certificate in the multipliers. Of two, the one of wider margin is kept."""
         if findings.best is not None:
             return
-        found = certificate.of(self.model, duals, x, self.tolerance, lambda: self._entries)
+        effort = repair.Effort(self._entries, _FACTOR)
+        found = certificate.of(self.model, duals, x, self.tolerance, effort)
         if both := [proof for proof in (found, findings.certificate) if proof]:
             findings.certificate = max(both, key=lambda proof: proof.margin)
             findings.provisional = provisional
@@ -144,40 +160,20 @@ class Judge:
         if findings.ray is None:
             findings.ray = ray.near(self.model, direction)
 
-    def reason(self, findings: Findings, paused: bool, ended: bool) -> Reason | None:
-        """Why the run should end now, if it should.
+    def examine_the_rest(self, findings: Findings, ended: bool) -> None:
+        """What needs no method, once one has done what it can. `ended` says that none follows."""
+        if (best := self.best(findings) if ended else findings.best) is None:
+            findings.certificate = findings.certificate or self._evident
+        elif isinstance(best, Point) and self.test == "optimality" and not findings.optimal:
+            # What is left is a point that owes its total to the tolerance, and none nearer the
+            # sets; or one that is as near a floor of 0 as any method could come.
+            known = findings.bound
+            findings.optimal = bool(known and known.proved and self._gap.holds(best, known))
+            if not findings.optimal:
+                self._examine_floor(findings, best, ended=True)
 
-        `paused` says that a method has done what it can, and `ended` that no other follows.
-        """
-        if findings.best is None:
-            if paused and findings.certificate is None:
-                findings.certificate = self._evident
-            if findings.certificate and (ended or not findings.provisional):
-                return "certificate"
-            return "stalled" if ended else None
-        if findings.ray is not None:
-            return "unbounded"
-        if self.test == "feasibility" or (findings.optimal and self.test != "schedule"):
-            return "converged"
-        if findings.has_run_away:
-            return "stalled"
-        if not ended:
-            return None
-        if self.test != "optimality":
-            return "converged" if math.isfinite(findings.best_total) else "stalled"
-        # What is left is a point that owes its total to the tolerance, and none nearer the sets;
-        # or one that is as near a floor of 0 as any method could come.
-        best, known = self.best(findings), findings.bound
-        assert best
-        findings.optimal = bool(known and known.proved and self._gap.holds(best, known))
-        if not findings.optimal:
-            self._examine_floor(findings, best, ended=True)
-        return "converged" if findings.optimal else "stalled"
-
-    def status(self, findings: Findings, point: Point) -> Status:
-        return (
-            "feasible" if point.feasible else "infeasible" if findings.certificate else "unfinished"
-        )
+    def reason(self, findings: Findings, ended: bool = False) -> Reason | None:
+        return decision.reason(findings, self.test, ended)
 
     def proved(self, findings: Findings) -> float | None:
         """The highest proved bound."""
@@ -209,11 +205,11 @@ class Judge:
         model, operator = self.model, self.model.operator
         if not operator.exact_adjoint or operator.precision > BALANCE:
             return False
-        small = model.x.size <= _SMALL and (operator.stored or model.y.size <= _SMALL)
-        if not (small or (operator.stored and entries.are_few(operator))):
+        if self._reading > 10 * cost.MOMENT or cost.cholesky(min(operator.shape)) > _FACTOR:
             return False
         forms = (placed.term.conic(placed.region.size) for placed in model.terms)
-        return all(f and (small or all(rows.width <= ORTHANT for rows in f.rows)) for f in forms)
+        small = cost.cholesky(model.x.size) <= cost.MOMENT / 10
+        return all(f and (small or not f.has_many_cones) for f in forms)
 
     @cached_property
     def _without_duals(self) -> Bound | None:
@@ -226,11 +222,17 @@ class Judge:
         return found if found and found.proved else None
 
     @cached_property
-    def _entries(self) -> Any:
-        """Those of A, if a repair can factorise them."""
+    def _reading(self) -> float:
+        """What it costs to bring the entries of A into a repair."""
         operator = self.model.operator
-        readable = operator.stored or max(operator.shape) <= _SMALL
-        return entries.sparse(operator) if readable and entries.are_few(operator) else None
+        return entries.reading_cost(operator) + cost.COPY**2 * entries.count(operator)
+
+    def _entries(self, most: float) -> Any:
+        return self._sparse if self._reading <= most else None
+
+    @cached_property
+    def _sparse(self) -> Any:
+        return entries.sparse(self.model.operator)
 
     @cached_property
     def _evident(self) -> Certificate | None:

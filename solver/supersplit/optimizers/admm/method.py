@@ -14,7 +14,8 @@ from supersplit.model.options import Options
 from supersplit.optimizers.admm import row_weights
 from supersplit.optimizers.admm.settings import SETTINGS
 from supersplit.optimizers.admm.splitting import Split, Splitter
-from supersplit.optimizers.lbfgs.method import Descent, Lbfgs
+from supersplit.optimizers.multipliers.lbfgs import Lbfgs
+from supersplit.optimizers.multipliers.method import Multipliers
 from supersplit.presolve.domain import into_domain
 from supersplit.presolve.reduction import widened
 from supersplit.presolve.working_rows import WorkingRows
@@ -22,7 +23,7 @@ from supersplit.verdict.bound import floor
 
 
 @dataclass
-class Windows(State):
+class Restarts(State):
     """`split` steps until `restart_at`. Then `search` does, from its point, and leaves it alone.
 
     `trail` has a row for each window: its steps, its iterate's total, and the search's total or,
@@ -32,7 +33,7 @@ class Windows(State):
     split: Split
     restart_at: int
     first_size: float
-    search: Descent | None = None
+    search: Multipliers | None = None
     duals: Duals | None = None
     trail: list[list[float]] = field(default_factory=list)
     searched: bool = False
@@ -41,19 +42,19 @@ class Windows(State):
     splitter: Splitter | None = field(default=None, init=False)
 
 
-class Admm(Optimizer[Windows]):
+class Admm(Optimizer[Restarts]):
     def __init__(self, model: Model, options: Options) -> None:
         super().__init__(model, options)
         self.feasibility = Lbfgs(model, replace(options, steps="none"))  # type: ignore[arg-type]
         self.working = self.feasibility.working = WorkingRows(model)
 
-    def _splitter(self, state: Windows) -> Splitter:
+    def _splitter(self, state: Restarts) -> Splitter:
         if state.splitter is None:
             work, weights = self.working.space(state.split.rows), state.split.weights
             state.splitter = Splitter(work, self.optimizes, weights, self.options.preconditioner)
         return state.splitter
 
-    def warm(self, x: Array, duals: Duals | None) -> Windows:
+    def warm(self, x: Array, duals: Duals | None) -> Restarts:
         x = self.model.x.clip(x)
         y = self.model.operator.matvec(x)
         x, y = into_domain(self.model, x, y) if self.optimizes else (x, y)
@@ -62,12 +63,12 @@ class Admm(Optimizer[Windows]):
         least = row_weights.limits(choose(work.model.operator, 1.0, 1.0, wanted)[1])[0]
         weights = row_weights.at_first(work, x, y, least)
         splitter = Splitter(work, self.optimizes, weights, wanted)
-        state = Windows(splitter.start(x, y, weights), 0, float(np.abs(x).max()))
+        state = Restarts(splitter.start(x, y, weights), 0, float(np.abs(x).max()))
         state.splitter = splitter
         self._open_window(state)
         return state
 
-    def _open_window(self, state: Windows) -> None:
+    def _open_window(self, state: Restarts) -> None:
         steps, factored = (
             state.split.steps,
             self._splitter(state).choices["preconditioner"] == "cholesky",
@@ -77,12 +78,12 @@ class Admm(Optimizer[Windows]):
         window = max(window, min(int(SETTINGS.share * steps), SETTINGS.longest_window))
         state.restart_at = steps + (window if self.optimizes else self._budget(state) // 4)
 
-    def _budget(self, state: Windows) -> int:
+    def _budget(self, state: Restarts) -> int:
         if self.optimizes:
             return max(SETTINGS.search, state.split.steps // 2)
         return SETTINGS.first_search << len(state.trail)
 
-    def step(self, state: Windows) -> None:
+    def step(self, state: Restarts) -> None:
         split = state.split
         if state.searched and state.search:
             self._resume(state, state.search)
@@ -101,7 +102,7 @@ class Admm(Optimizer[Windows]):
         if close or split.steps >= state.restart_at:
             self._restart(state, model.total(model.values(split.x, split.y)))
 
-    def _restart(self, state: Windows, total: float) -> None:
+    def _restart(self, state: Restarts, total: float) -> None:
         """End a window: choose the next size and weights, and search from where it has got to."""
         split, splitter, lowest = state.split, self._splitter(state), floor(self.model)
         if (
@@ -122,7 +123,7 @@ class Admm(Optimizer[Windows]):
             rows = self.working.grown(rows, self.model.operator.matvec(split.x))
         state.search = self.feasibility.on(rows, split.x)
 
-    def _gained_at(self, state: Windows) -> int:
+    def _gained_at(self, state: Restarts) -> int:
         """The step at which the feasible points last gained as much as the gap."""
         mark, at = np.inf, 0
         for steps, _, total in state.trail:
@@ -130,7 +131,7 @@ class Admm(Optimizer[Windows]):
                 mark, at = total, int(steps)
         return at
 
-    def _review(self, state: Windows, search: Descent, reached: bool) -> None:
+    def _review(self, state: Restarts, search: Multipliers, reached: bool) -> None:
         iterate, trail, steps = self.feasibility.report(search), state.trail, state.split.steps
         state.searched = True
         if not self.optimizes:
@@ -156,7 +157,7 @@ class Admm(Optimizer[Windows]):
             state.claim, state.finished = "unbounded", True
         state.first_size = state.first_size or size
 
-    def _resume(self, state: Windows, search: Descent) -> None:
+    def _resume(self, state: Restarts, search: Multipliers) -> None:
         """Carry the multipliers over to the new weights, and to the rows added since."""
         split, rows = state.split, search.rows
         if split.rows is not None and (rows is None or rows.size > split.rows.size):
@@ -168,7 +169,7 @@ class Admm(Optimizer[Windows]):
         self._splitter(state).resume(split)
         self._open_window(state)
 
-    def report(self, state: Windows) -> Iterate:
+    def report(self, state: Restarts) -> Iterate:
         if state.search:
             iterate = self.feasibility.report(state.search)
             return replace(iterate, finished=state.finished, claim=state.claim)
@@ -176,15 +177,15 @@ class Admm(Optimizer[Windows]):
         figures = model.proximity(split.x, split.y), model.values(split.x, split.y)
         return Iterate(split.x, *figures, partial=True)
 
-    def duals(self, state: Windows) -> Duals:
+    def duals(self, state: Restarts) -> Duals:
         if state.search and not self.optimizes:
             return self.feasibility.duals(state.search)
         return state.duals or Duals(np.zeros(self.model.y.size))
 
-    def ray(self, state: Windows) -> Array:
+    def ray(self, state: Restarts) -> Array:
         return state.split.x - state.split.origin[0]
 
-    def choices(self, state: Windows) -> dict[str, str]:
+    def choices(self, state: Restarts) -> dict[str, str]:
         steps = f"{len(state.trail)} restarts, last size {state.split.size:.3g}"
         return state.split.choices | ({"steps": steps} if self.optimizes else {})
 

@@ -37,7 +37,7 @@ class Settings:
     """The fewest steps between restarts. A restart costs a factor, or else a few steps."""
     usual_window: int = 60
     longest_window: int = 1000
-    """Windows take half the steps so far, up to the usual length; and later this `share`."""
+    """Restarts take half the steps so far, up to the usual length; and later this `share`."""
     share: float = 0.05
     search: int = 40
     """The fewest L-BFGS steps allowed for making a window's last point feasible."""

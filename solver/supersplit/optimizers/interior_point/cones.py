@@ -9,6 +9,7 @@ See Vandenberghe, "The CVXOPT linear and quadratic cone program solvers", 2010.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,16 +25,16 @@ Change = tuple[Array, Array]
 class Orthant:
     """The rows `at` of the program, with their slacks s and multipliers z."""
 
-    at: IndexArray
+    at: IndexArray | slice
     rows: Any
     s: Array
     z: Array
 
     @property
     def degree(self) -> int:
-        return self.at.size
+        return self.s.size
 
-    @property
+    @cached_property
     def weights(self) -> Array:
         return self.z / self.s
 
@@ -54,7 +55,7 @@ class Orthant:
 
     def reach(self, point: Array, step: Array) -> float:
         """One over the longest step that stays in the cone; at most 0 if any does."""
-        return float((-step / point).max(initial=0.0))
+        return -float((step / point).min(initial=0.0))
 
 
 class Equations(Orthant):
@@ -66,9 +67,9 @@ class Equations(Orthant):
     def degree(self) -> int:
         return 0
 
-    @property
+    @cached_property
     def weights(self) -> Array:
-        return np.full(self.at.size, self.weight)
+        return np.full(self.s.size, self.weight)
 
     def shift(self, target: float, predicted: Change | None) -> Array:
         return self.s
@@ -102,7 +103,7 @@ def _boosted(w: Array, u: Array, sign: int) -> Array:
 class SecondOrder(Orthant):
     """Many narrow second-order cones. `rows` is G / W."""
 
-    def __init__(self, at: IndexArray, rows: Any, s: Array, z: Array, width: int) -> None:
+    def __init__(self, at: IndexArray | slice, rows: Any, s: Array, z: Array, width: int) -> None:
         super().__init__(at, rows, s, z)
         self.width = width
         s, z = s.reshape(-1, width), z.reshape(-1, width)
@@ -127,9 +128,9 @@ class SecondOrder(Orthant):
     def degree(self) -> int:
         return len(self.w)
 
-    @property
+    @cached_property
     def weights(self) -> Array:
-        return np.ones(self.at.size)
+        return np.ones(self.s.size)
 
     def units(self, units: Array) -> Array:
         return self.weights
@@ -163,7 +164,7 @@ class Ball(SecondOrder):
     def _factored(self, rows: Any) -> Any:
         return sp.vstack([sp.csr_array(self.w) @ rows, rows[1:]], format="csr")
 
-    @property
+    @cached_property
     def weights(self) -> Array:
         weights: Array = np.append(2.0, np.ones(self.width - 1)) / self.eta[0] ** 2
         return weights

@@ -8,62 +8,58 @@ import numpy as np
 
 from supersplit.core.errors import BreakdownError, InputError
 from supersplit.core.fields import Array
-from supersplit.linalg import entries
-from supersplit.linalg.kkt import DENSE_SIDE
+from supersplit.linalg import cost, entries
 from supersplit.methods.base import OPTIMIZERS, Claim, Iterate, Optimizer
 from supersplit.model.duals import Duals
 from supersplit.model.model import Model
 from supersplit.model.options import Options
+from supersplit.optimizers.interior_point import full, working
+from supersplit.optimizers.interior_point.full import FullSteps
 from supersplit.optimizers.interior_point.path import Newton, Path
 from supersplit.optimizers.interior_point.settings import SETTINGS
-from supersplit.optimizers.interior_point.whole import Whole
-from supersplit.optimizers.interior_point.working import Working
+from supersplit.optimizers.interior_point.working import WorkingSteps
 from supersplit.presolve.program import Program, require_conic
-
-_WIDE_ROWS = 1000  # full rows, each of which costs a solve with the sparse factor
-_COPIED_ENTRIES = 4e6  # of the augmented system, which copies them several times in each step
-_FULL = 0.3  # the least share of nonzeros of a matrix whose rows count as full
-
-
-def is_sparse(model: Model) -> bool:
-    """Whether the augmented system can be factorised in good time, as it can if A is wide."""
-    (m, n), count = model.operator.shape, entries.count(model.operator)
-    tiny = m + n <= DENSE_SIDE and count < math.inf
-    wide = (
-        m <= min(_WIDE_ROWS, n / 3) and n > DENSE_SIDE and _FULL * m * n <= count <= _COPIED_ENTRIES
-    )
-    return tiny or wide or entries.are_few(model.operator)
-
-
-def can_factorise(model: Model) -> bool:
-    """Columns that have a bound to rest at need not all be in the factor."""
-    space = model.x
-    free = np.count_nonzero(np.isinf(space.lower) & np.isinf(space.upper))
-    stored = entries.count(model.operator) < math.inf
-    return is_sparse(model) or (stored and int(free) <= SETTINGS.most_columns)
 
 
 class InteriorPoint(Optimizer[Path]):
     """Without objectives it minimises the squared distance to those sets that have a conic form."""
 
-    def __init__(self, model: Model, options: Options) -> None:
+    def __init__(self, model: Model, options: Options, all_rows: bool = False) -> None:
+        """It takes working sets if they are foretold to be far cheaper, unless `all_rows`."""
         super().__init__(model, options)
-        if not can_factorise(model):
+        least, on_working_sets = least_step_costs(model, options)
+        if min(least, on_working_sets) == math.inf:
             raise InputError(
-                "method: 'interior-point' needs the entries of A, and a factor of them"
+                "method: 'interior-point' needs the entries of A, and room for a factor of them"
             )
         if self.optimizes:
             require_conic(model, "interior-point")
-        sparse, self.own_entries = is_sparse(model), model.operator.stored
+        self.own_entries = model.operator.stored
         self.model = model = replace(model, operator=entries.stored(model.operator))
         self.program = Program(model, elastic=not self.optimizes)
-        self.steps = (
-            Whole(model, self.program) if sparse else Working(model, self.program, options.gap)
-        )
+        self.steps: FullSteps | WorkingSteps
+        most = math.inf if all_rows else 2 * on_working_sets + cost.MOMENT
+        if self.full_cost(most) < math.inf:
+            self.steps, self.step_cost = self.full, self.full.cost
+        else:
+            self.steps, self.step_cost = (
+                WorkingSteps(model, self.program, options.gap),
+                on_working_sets,
+            )
+            vars(self).pop("full", None)
+
+    @cached_property
+    def full(self) -> FullSteps:
+        return FullSteps(self.model, self.program, self.options)
+
+    def full_cost(self, most: float) -> float:
+        """Of a step on all rows; infinite if that is more than `most`."""
+        least = full.least_step_cost(self.model)
+        return self.full.cost if least < math.inf and least <= most >= self.full.cost else math.inf
 
     def warm(self, x: Array, duals: Duals | None) -> Path:
         path = self.steps.start(x, duals)
-        if path.columns.sum() > SETTINGS.most_columns and isinstance(self.steps, Working):
+        if path.columns.sum() > SETTINGS.most_columns and isinstance(self.steps, WorkingSteps):
             raise BreakdownError("Too many unknowns are off their bounds for a dense factor.")
         return path
 
@@ -99,42 +95,47 @@ class InteriorPoint(Optimizer[Path]):
         if not path.steps:
             return None
         wanted = self.options.gap * abs(value)
-        if isinstance(self.steps, Whole) and path.length > 0.5:
-            wanted *= SETTINGS.sharper
-        if isinstance(self.steps, Whole):
-            if path.finished and self.steps.ray(path).any():
+        if isinstance(self.steps, WorkingSteps):
+            if self.steps.size(path) > SETTINGS.runaway * path.reach and (
+                self.ray(path).any() if self._is_copyable else not gap <= wanted
+            ):
                 return "unbounded"
-            if path.finished and proximity > self.tolerance:
-                return "infeasible"
-        elif self.steps.size(path) > SETTINGS.runaway * path.reach and (
-            self.ray(path).any() if self._is_copyable else not gap <= wanted
-        ):
+            return "optimal" if gap <= wanted else None
+        if path.finished and self.steps.ray(path).any():
             return "unbounded"
-        # An optimum of 0 has no share to come within.
-        near_zero = isinstance(self.steps, Whole) and abs(value) <= 10 * gap and path.length > 0.5
+        if path.finished and proximity > self.tolerance:
+            return "infeasible"
+        long = path.length > 0.5
+        wanted *= SETTINGS.sharper if long and self.steps.is_quick else 1.0
+        near_zero = long and abs(value) <= 10 * gap  # an optimum of 0 has no share to come within
         return "optimal" if gap <= wanted or near_zero else None
 
     def duals(self, path: Path) -> Duals:
         return self.program.duals(path.v, path.z, path.misses)
 
     def ray(self, path: Path) -> Array:
-        if isinstance(self.steps, Working) and self._is_copyable:
-            return self._whole.steepest_ray
+        if isinstance(self.steps, WorkingSteps) and self._is_copyable:
+            return self.full.steepest_ray
         return self.steps.ray(path)
 
     @property
     def _is_copyable(self) -> bool:
-        return entries.count(self.model.operator) <= _COPIED_ENTRIES
-
-    @cached_property
-    def _whole(self) -> Whole:
-        return Whole(self.model, self.program)
+        return full.least_step_cost(self.model) <= 10 * cost.MOMENT + self.step_cost
 
     def choices(self, path: Path) -> dict[str, str]:
-        choices = {"newton": self.steps.name}
-        if isinstance(self.steps, Working):
-            choices["columns"] = f"{path.columns.sum()} of {path.columns.size}"
-        return choices
+        choices = {"newton": "augmented system", "preconditioner": path.solver}
+        if isinstance(self.steps, WorkingSteps):
+            columns = f"{path.columns.sum()} of {path.columns.size}"
+            choices |= {"newton": "normal equations", "columns": columns}
+        return {key: choice for key, choice in choices.items() if choice}
+
+
+def least_step_costs(model: Model, options: Options) -> tuple[float, float]:
+    """On all rows, without the solves; and on working sets. Neither builds the program."""
+    if entries.count(model.operator) == math.inf:
+        return math.inf, math.inf
+    factors = options.preconditioner in ("auto", "cholesky")
+    return full.least_step_cost(model), working.step_cost(model) if factors else math.inf
 
 
 OPTIMIZERS.add("interior-point", InteriorPoint)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from supersplit.core.errors import BreakdownError
 from supersplit.core.fields import Array
 from supersplit.core.state import State
+from supersplit.linalg.kkt import CG_STEPS
 from supersplit.optimizers.interior_point.cones import Ball, Change, Equations, Orthant, SecondOrder
 from supersplit.optimizers.interior_point.settings import SETTINGS
 from supersplit.presolve.program import Program
@@ -26,6 +28,7 @@ class Path(State):
     `misses` tends to F v - f. As a variable of its own it is free of the rounding of A x.
     A row outside the working `rows` has z = 0, and a column outside `columns` stays where it is.
     `lows` has the least gap and residuals so far, and `idle` the steps since one of them halved.
+    `precise` says that inexact solves have held it up, and `solver` what the last step solved by.
     """
 
     v: Array
@@ -41,6 +44,8 @@ class Path(State):
     lows: list[float] = field(default_factory=lambda: [np.inf] * 3)
     idle: int = 0
     precise: bool = False
+    cg_steps: float = CG_STEPS
+    solver: str = ""
     finished: bool = False
     factors: dict[str, Any] = field(default_factory=dict, init=False)
 
@@ -58,10 +63,12 @@ class Step:
 
 def cones_at(program: Program, path: Path) -> list[Orthant]:
     def own(span: slice) -> tuple[Any, Any, Array, Array]:
+        if path.rows[span].all():
+            return span, program.slice_of(span), path.s[span], path.z[span]
         at = span.start + np.flatnonzero(path.rows[span])
         return at, program.G[at], path.s[at], path.z[at]
 
-    cones = [Orthant(*own(program.inequalities)), Equations(*own(program.equations))]
+    cones = [Equations(*own(program.equations)), Orthant(*own(program.inequalities))]
     for first, last, width in program.blocks:
         constant = program.G.indptr[first + 1] == program.G.indptr[first]
         kind = Ball if constant and last - first == width else SecondOrder
@@ -85,9 +92,13 @@ class Newton:
         self._misses = program.F @ path.v - program.f - path.misses
         self.degree = sum(cone.degree for cone in self.cones)
         self.gap = float(sum(cone.s @ cone.z for cone in self.cones))
-        self.rows = sp.vstack([*(cone.rows for cone in self.cones), program.F], format="csr")
+        self.equations, self.inequalities = self.cones[:2]
 
     @property
+    def rows(self) -> Any:
+        return sp.vstack([*(cone.rows for cone in self.cones), self.program.F], format="csr")
+
+    @cached_property
     def weights(self) -> Array:
         return np.concatenate([*(c.weights for c in self.cones), np.full(self._misses.size, 2.0)])
 
@@ -109,7 +120,7 @@ class Newton:
         for _ in range(SETTINGS.corrections):
             if min(step.primal, step.dual) > 0.8:
                 break
-            shifts[0] = shifts[0] + self._centring(step, target)
+            shifts[1] = shifts[1] + self._centring(step, target)
             other = self._toward(solve, shifts)
             if not other.primal * other.dual > 1.02 * step.primal * step.dual:
                 break
@@ -118,7 +129,7 @@ class Newton:
 
     def _centring(self, step: Step, target: float) -> Array:
         """Bring the products that a longer step would give back to around the target."""
-        cone, (ds, dz) = self.cones[0], step.changes[0]
+        cone, (ds, dz) = self.inequalities, step.changes[1]
         primal, dual = (min(1.0, 1.5 * length + 0.1) for length in (step.primal, step.dual))
         products = (cone.s + primal * ds) * (cone.z + dual * dz)
         low, high = target / SETTINGS.centred, target * SETTINGS.centred

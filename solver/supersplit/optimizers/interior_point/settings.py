@@ -15,10 +15,13 @@ class Settings:
     """No solvable program of our tests needs half as many."""
     patience: int = 12
     """Steps in which none of the residuals and the gap has halved, before the method gives up."""
-    vain: int = 3
-    """If a full step follows so many, single precision is what holds the residuals up."""
+    idle_steps: int = 3
+    """After so many of those, inexact solves are taken to be what holds the residuals up."""
+    usual_steps: int = 15
+    calls: int = 100
+    """What a solve is foretold to take: steps, and in each so many dozens of calls of NumPy."""
     sharper: float = 1e-2
-    """Small programs go on to this share of the gap, since that takes only a step or two."""
+    """Where steps cost next to nothing, the method goes on to this share of the gap."""
     runaway: float = 1e5
     """An x that has grown this much is tried as a ray."""
 
@@ -27,7 +30,7 @@ class Settings:
 
     warm_margin: float = 5e-3
     """A warm start keeps at least this share of the usual size of y from each bound."""
-    misfit: float = 0.3
+    unbalanced_margin: float = 0.3
     """After an earlier solve it is this multiple of the share of the total that the old duals
     leave unbalanced. Too much costs a step or two, and too little jams the method."""
     stale_margin: float = 0.04
@@ -55,7 +58,7 @@ class Settings:
     """It leaves only when it is this many times further away, lest it come and go."""
     short: float = 0.8
     """The share of the way to a row outside the working set that a step may go."""
-    calm: float = 0.2
+    telling_step: float = 0.2
     """After a shorter step nothing leaves: its direction says little of the solution."""
     ending: float = 10.0
     """Nor does anything within this many gaps of the end, since each change leaves a residual."""

@@ -77,7 +77,9 @@ class FirstIterate:
         if duals and duals.earlier:
             unbalanced = float(np.abs(np.r_[reduced * x, on_t * v[program.y.stop :]]).sum())
             share = unbalanced / (abs(program.value(v)) or np.inf)
-            reach = max(reach, min(SETTINGS.misfit * share, SETTINGS.stale_margin) * usual)
+            reach = max(
+                reach, min(SETTINGS.unbalanced_margin * share, SETTINGS.stale_margin) * usual
+            )
             for first, last, width in program.blocks:  # a new objective's cones have no dual yet
                 own = -(program.G[first:last:width] @ program.cost)
                 if not z[first:last].any() and own.any():

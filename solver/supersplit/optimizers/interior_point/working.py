@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from supersplit.core.fields import Array, IndexArray
+from supersplit.linalg import cost
 from supersplit.linalg.normal import STRAINED, Normal
 from supersplit.model.model import Model
 from supersplit.optimizers.interior_point.cones import Equations
@@ -20,9 +21,18 @@ from supersplit.optimizers.interior_point.start import FirstIterate
 from supersplit.presolve.program import Program
 
 
-class Working(FirstIterate):
-    name = "normal equations"
+def step_cost(model: Model) -> float:
+    """Infinite, if there is no room for the factor. Columns that can rest need not be in it."""
+    (m, n), free = model.operator.shape, np.isinf(model.x.lower) & np.isinf(model.x.upper)
+    columns = min(n, SETTINGS.most_columns)
+    if np.count_nonzero(free) > SETTINGS.most_columns or not cost.fits(2 * 4 * columns**2):
+        return math.inf
+    gram = cost.FLOP * min(m, 3 * columns) * columns**2  # a few rows are near for each active one
+    passes = SETTINGS.calls * cost.CALL + 10 * cost.product(model.operator)
+    return (gram + cost.cholesky(columns)) / 2 + passes
 
+
+class WorkingSteps(FirstIterate):
     def __init__(self, model: Model, program: Program, gap: float) -> None:
         super().__init__(model, program)
         self.gap = gap
@@ -34,7 +44,7 @@ class Working(FirstIterate):
         return newton.primal[path.rows], newton.dual[: self.program.n][path.columns]
 
     def step(self, newton: Newton, path: Path) -> None:
-        program, equations = self.program, newton.cones[1]
+        program, equations = self.program, newton.equations
         assert isinstance(equations, Equations)
         barrier = newton.gap / (newton.degree or 1)
         stiff = np.max(path.z**2, initial=0) / barrier if barrier else 1.0
@@ -49,8 +59,8 @@ class Working(FirstIterate):
         )
         wanted_gap = self.gap * abs(program.value(path.v))
         step = newton.step(system.solve, SETTINGS.enough * wanted_gap)
-        in_vain = step.primal == step.dual == 1 and path.idle >= SETTINGS.vain
-        path.precise |= system.steps >= STRAINED or in_vain
+        held_up = step.primal == step.dual == 1 and path.idle >= SETTINGS.idle_steps
+        path.precise, path.solver = path.precise or system.steps >= STRAINED or held_up, "cholesky"
         curvature = np.zeros(program.n)
         curvature[path.columns] = system.curvature
         del system
@@ -60,7 +70,7 @@ class Working(FirstIterate):
         newton.take(self._shortened(newton, step, path, motion), path)
         barrier = float(path.s @ path.z) / (newton.degree or 1)
         ending = barrier * newton.degree < SETTINGS.ending * wanted_gap
-        if path.length < SETTINGS.calm or ending:
+        if path.length < SETTINGS.telling_step or ending:
             tight[:] = loose[:] = False
         columns = int(path.columns.sum())
         self._review_columns(path, tight, barrier, curvature)
@@ -85,7 +95,7 @@ class Working(FirstIterate):
 
     def _settled(self, newton: Newton, step: Step) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """Tapia's indicators: the rows whose slack tends to 0, and those whose multiplier does."""
-        cone, (ds, dz) = newton.cones[0], step.changes[0]
+        cone, (ds, dz) = newton.inequalities, step.changes[1]
         ds, dz = ds / cone.s, dz / cone.z
         tight, loose = np.zeros((2, self.program.h.size), np.bool_)
         tight[cone.at] = (dz > -SETTINGS.idle) & (ds < -2 * SETTINGS.idle)

@@ -10,7 +10,8 @@ from supersplit.core.errors import InputError
 from supersplit.core.fields import Array, IndexArray
 from supersplit.core.meter import spend
 from supersplit.core.state import State
-from supersplit.linalg import entries
+from supersplit.linalg import cost, entries
+from supersplit.linalg.dense import gram_costs
 from supersplit.methods.base import Claim, Iterate, Optimizer
 from supersplit.model.duals import Duals
 from supersplit.model.model import Model
@@ -19,6 +20,25 @@ from supersplit.presolve.explicit import Explicit
 from supersplit.presolve.program import Program, require_conic
 
 _RANGE = 1e-12  # of the largest datum: no unit is smaller, or that one would pass for infinite
+_STEPS = 25  # of Clarabel. The simplex method's pivots cost about as much in all
+_ENTRY = 100  # for each entry, row and column, in each of them
+_BYTES = 200  # likewise: their copies, and ours
+
+
+def least_cost(model: Model) -> float:
+    """Of a solve, without its factors. Infinite, if there is no room for the copies of A."""
+    size = entries.count(model.operator) + sum(model.operator.shape)
+    return _STEPS * _ENTRY * size if cost.fits(_BYTES * size) else np.inf
+
+
+def solve_cost(model: Model, explicit: Explicit, most: float) -> float:
+    """The libraries' factors are simplicial: a multiplication and an addition cost a unit."""
+    matrix = explicit.merged_rows.matrix
+    flops = min(gram_costs(side.lengths, side.size)[0] + side.size**3 / 3 for side in matrix.sides)
+    if _STEPS * flops > least_cost(model) + cost.MOMENT:
+        plan = matrix.analysis(2 * cost.FLOP * most / _STEPS)
+        flops = plan.flops if plan and cost.fits(3 * plan.bytes) else np.inf
+    return least_cost(model) + _STEPS * (flops / 2 + _ENTRY * explicit.program.size)
 
 
 @dataclass
@@ -42,12 +62,13 @@ class Poll:
         try:
             spend()
         except BaseException as error:
-            self.raised = error
+            self.raised = error.with_traceback(None)  # a library's objects would keep it alive
         return self.raised is not None
 
     def finish(self) -> None:
-        if self.raised:
-            raise self.raised
+        raised, self.raised = self.raised, None
+        if raised:
+            raise raised
 
 
 class Library(Optimizer[Answer]):

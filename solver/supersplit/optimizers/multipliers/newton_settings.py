@@ -48,27 +48,5 @@ class Settings:
     stiffening: float = 3.0
     """Newton steps mind a large penalty parameter less than L-BFGS does, so it grows faster."""
 
-    quotas: tuple[float, ...] = (
-        0,
-        0.5,
-        1,
-        1.5,
-        2,
-        2.5,
-        3,
-        3,
-        2.75,
-        2.5,
-        2.25,
-        2,
-        1.75,
-        1.5,
-        1.25,
-        1,
-    )
-    """For `continuation`: the multiples of the user's quotas, in turn."""
-    quota_steps: int = 3
-    """Newton steps for each. By then the exempt entries have all but stopped changing."""
-
 
 SETTINGS = Settings()

@@ -9,7 +9,7 @@ from scipy.linalg import get_blas_funcs
 from supersplit.core.fields import Array, IndexArray
 from supersplit.core.kernels import kernel
 from supersplit.linalg.dense import cholesky
-from supersplit.optimizers.newton.settings import SETTINGS
+from supersplit.optimizers.multipliers.newton_settings import SETTINGS
 
 Dense = NDArray[Any]
 
@@ -50,7 +50,7 @@ def least(upper: Dense, shift: Array, slope: Array, low: Array, high: Array) -> 
             np.einsum("ii->i", block)[:] += shift[free]
             if (solve := cholesky(block.T)) is None:
                 return None
-            d[free] = (size := np.abs(right).max()) * solve(right / size)
+            d[free] = solve(right)
         clipped = np.clip(d, low, high)
         if (value := clipped @ (slope + times(clipped) / 2)) < lowest:
             best, lowest = clipped, value

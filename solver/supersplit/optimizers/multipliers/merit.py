@@ -1,13 +1,15 @@
 """The function that L-BFGS minimises over the box on x: an augmented Lagrangian.
 
 With a penalty parameter rho and multipliers w, each set adds rho / 2 dist(z + w / rho, set)^2.
-Smooth objectives are added as they are, and the others by their envelopes. With no objectives,
+Smooth objectives are added as they are, as is a 1-norm of x, and the others by their envelopes.
+With no objectives,
 rho = 1 and w = 0, it is half the squared distance to the sets.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +17,9 @@ from supersplit.core.fields import Array, Values
 from supersplit.core.state import State
 from supersplit.core.terms import Region
 from supersplit.model.duals import Duals
-from supersplit.model.model import Placed
+from supersplit.model.model import Placed, Space
 from supersplit.objectives.base import Objective
-from supersplit.optimizers.lbfgs.settings import SETTINGS
+from supersplit.optimizers.multipliers.settings import SETTINGS
 from supersplit.presolve.workspace import Workspace
 from supersplit.sets.base import Set
 
@@ -44,6 +46,11 @@ def _is_defined(term: Objective, z: Array) -> bool:
     return term.defined_everywhere or not term.smooth or bool(np.isfinite(term.value(z)))
 
 
+def is_kink_on_x(placed: Placed[Objective]) -> bool:
+    """Such a term needs no envelope: steps keep to an orthant, on which it is linear."""
+    return placed.region.space == "x" and placed.term.is_one_norm
+
+
 class Merit:
     """`inset` moves the bounds on y inward, by that much in the weighted rows."""
 
@@ -53,7 +60,11 @@ class Merit:
         rho = penalty.rho * penalty.stiffness if penalty else 1.0
         self.weights = rho * work.weights["y"]
         self.others = [(p, rho * work.weight(p.region)) for p in (*model.x.others, *model.y.others)]
-        self.objectives = [p for p in model.objectives if penalty and p.term.weight]
+        objectives = [p for p in model.objectives if penalty and p.term.weight]
+        self.objectives = [placed for placed in objectives if not is_kink_on_x(placed)]
+        self.kinks = work.kinks if len(objectives) > len(self.objectives) else None
+        terms = (*self.objectives, *model.x.others)
+        self.has_terms_on_x = any(placed.region.space == "x" for placed in terms)
         self.lower, self.upper = model.y.lower, model.y.upper
         if penalty:
             shift = penalty.duals.box / self.weights
@@ -130,29 +141,47 @@ class Merit:
         on_x, on_y = self.slopes(x, y)
         return self.model.operator.rmatvec(on_y) + on_x
 
+    def orthant(self, x: Array, gradient: Array, at: Any = slice(None)) -> tuple[Space, Values]:
+        """The box in which a step from x stays, and the slope of the kinks there, on these entries.
+
+        An entry at 0 may only go the way in which it gains (Andrew and Gao, ICML 2007).
+        """
+        lower, upper = self.model.x.lower[at], self.model.x.upper[at]
+        if self.kinks is None:
+            return Space((), lower, upper), 0.0
+        kinks = self.kinks[at]
+        signs = np.where(x, np.sign(x), -np.sign(gradient) * (np.abs(gradient) > kinks))
+        lower = np.where((signs >= 0) & (kinks > 0), np.maximum(lower, 0.0), lower)
+        upper = np.where((signs <= 0) & (kinks > 0), np.minimum(upper, 0.0), upper)
+        return Space((), lower, upper), kinks * signs
+
     def is_defined(self, x: Array, y: Array) -> bool:
         limited = (placed for placed in self.objectives if not placed.term.defined_everywhere)
         return all(_is_defined(placed.term, placed.of(x, y)) for placed in limited)
 
     def line_search(
-        self, point: tuple[Array, Array], direction: tuple[Array, Array], slope: float, most: float
+        self,
+        point: tuple[Array, Array],
+        direction: tuple[Array, Array],
+        slope: float,
+        most: float,
+        of_kinks: float = 0.0,
     ) -> float:
         """The length, up to `most`, at which the `slope` along a direction has all but vanished.
 
         The direction is (d, A d), so the search takes no product. It stays in the domain.
+        `of_kinks` is the part of the slope that does not change.
         """
         (x, y), (dx, dy) = point, direction
-        moves_x = bool(self.model.x.others or self.objectives)
         enough = -slope * (SETTINGS.roughly_flat if self.objectives else SETTINGS.flat)
         low, low_slope, high, high_slope = 0.0, slope, np.inf, 0.0
         length = min(1.0, most)
         for search in range(SETTINGS.searches):
-            trial, here = (x + length * dx if moves_x else x, y + length * dy), np.inf
+            trial, here = (x + length * dx if self.has_terms_on_x else x, y + length * dy), np.inf
             if self.is_defined(*trial):
                 on_x, on_y = self.slopes(*trial)
-                here = float(on_y @ dy) + (
-                    float(on_x @ dx) if isinstance(on_x, np.ndarray) else 0.0
-                )
+                here = of_kinks + float(on_y @ dy)
+                here += float(on_x @ dx) if isinstance(on_x, np.ndarray) else 0.0
             # A slope of exactly 0 may be far inside the sets: back off to near where they begin.
             flat = here == 0 and length > 1.02 * low
             if (abs(here) <= enough and not flat) or (here < 0 and length >= most):

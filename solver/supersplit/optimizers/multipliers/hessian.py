@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from supersplit.core.fields import Array, IndexArray
 from supersplit.core.state import State
 from supersplit.operators.base import Operator
-from supersplit.optimizers.lbfgs.merit import Merit
-from supersplit.optimizers.newton.settings import SETTINGS
+from supersplit.optimizers.multipliers.merit import Merit
+from supersplit.optimizers.multipliers.newton_settings import SETTINGS
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""The constants of the method `lbfgs`."""
+"""The constants of the method of multipliers, and of its L-BFGS steps."""
 
 from dataclasses import dataclass
 
@@ -23,6 +23,14 @@ class Settings:
 
     window: int = 20
     """Steps over which progress is judged, and the fewest between updates of the multipliers."""
+    glance: int = 5
+    """The same where there are no multipliers; and the steps between choices of working columns."""
+    nearer: float = 1e-2
+    """Of the gap: by the time that the last quarter of the steps gains this, a proof is usual."""
+    claim_spacing: float = 1.2
+    """The steps grow by this factor between two claims, each of which costs a few products."""
+    first_columns: float = 0.02
+    """Of all. Choosing costs a few products, beside which steps on so few cost nothing."""
     settled: float = 1e-3
     """A squared distance that falls by a smaller share in a window is at its least."""
     first_pass: int = 12

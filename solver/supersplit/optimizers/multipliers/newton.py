@@ -12,16 +12,16 @@ from numpy.typing import NDArray
 from supersplit.core.errors import BreakdownError, InputError
 from supersplit.core.fields import Array, IndexArray
 from supersplit.core.state import State
-from supersplit.linalg import entries
+from supersplit.linalg import cost, entries
 from supersplit.linalg.dense import add_upper
 from supersplit.methods.base import OPTIMIZERS, Iterate
-from supersplit.model.model import Model
+from supersplit.model.model import Model, Space
 from supersplit.model.options import Options
-from supersplit.optimizers.lbfgs.merit import Merit
-from supersplit.optimizers.lbfgs.method import Descent, Lbfgs
-from supersplit.optimizers.newton import pivoting
-from supersplit.optimizers.newton.hessian import Curvature, Gram
-from supersplit.optimizers.newton.settings import SETTINGS
+from supersplit.optimizers.multipliers import pivoting
+from supersplit.optimizers.multipliers.hessian import Curvature, Gram
+from supersplit.optimizers.multipliers.merit import Merit, is_kink_on_x
+from supersplit.optimizers.multipliers.method import MethodOfMultipliers, Multipliers
+from supersplit.optimizers.multipliers.newton_settings import SETTINGS as SETTINGS
 from supersplit.presolve.workspace import Workspace
 
 
@@ -36,9 +36,23 @@ class Trust(State):
 
 
 def is_within_reach(model: Model) -> bool:
-    """Columns that have a bound to rest at need not all be in the factor."""
-    free = np.count_nonzero(np.isinf(model.x.lower) & np.isinf(model.x.upper))
-    return int(free) <= SETTINGS.most_columns and entries.count(model.operator) < np.inf
+    """Columns that have a bound or a kink to rest at need not all be in the factor."""
+    free = np.isinf(model.x.lower) & np.isinf(model.x.upper)
+    for placed in (p for p in model.objectives if p.term.weight and is_kink_on_x(p)):
+        free[placed.region.index] = False
+    room = cost.fits(3 * 4 * min(free.size, SETTINGS.most_columns) ** 2)
+    return room and free.sum() <= SETTINGS.most_columns and entries.count(model.operator) < np.inf
+
+
+def solve_cost(model: Model) -> float:
+    """Ten steps, each with a few factors in single precision, and three Gram matrices in all."""
+    m, n = model.operator.shape
+    resting = n > SETTINGS.crowded and model.x.one_sided.any()
+    columns = min(n, SETTINGS.sample if resting else SETTINGS.most_columns)
+    gram = cost.FLOP / 2 * min(m, 5 * columns) * columns**2
+    return 3 * gram + 10 * (
+        2 * cost.cholesky(columns) + 4 * cost.product(model.operator) + 100 * cost.CALL
+    )
 
 
 def _sample(effects: Array, count: int) -> tuple[NDArray[np.bool_], Array]:
@@ -54,7 +68,7 @@ def _sample(effects: Array, count: int) -> tuple[NDArray[np.bool_], Array]:
     return np.diff(np.floor(np.cumsum(chances)), prepend=0) > 0, chances
 
 
-class Newton(Lbfgs):
+class Newton(MethodOfMultipliers):
     window, softness = 1, SETTINGS.softness
     stiffening, solved = SETTINGS.stiffening, SETTINGS.solved
 
@@ -68,11 +82,11 @@ class Newton(Lbfgs):
         """All: a pass costs little beside a factor, and rows with no curvature cost nothing."""
         return None
 
-    def merit(self, work: Workspace, state: Descent) -> Merit:
+    def merit(self, work: Workspace, state: Multipliers) -> Merit:
         return Merit(work, state.penalty)
 
-    def descend(self, work: Workspace, state: Descent) -> float:
-        merit, space, operator = self.merit(work, state), work.model.x, work.model.operator
+    def descend(self, work: Workspace, state: Multipliers) -> float:
+        merit, operator = self.merit(work, state), work.model.operator
         if state.memory is None:
             rows = np.abs(np.sign(merit.slopes(state.x, state.y)[1]))
             norms = np.sqrt(operator.column_squares(rows if rows.any() else 1.0))
@@ -80,12 +94,15 @@ class Newton(Lbfgs):
             self._thin(state, merit)
         x, y, trust = state.x, state.y, state.memory
         gradient, curvature = merit.gradient(x, y), Curvature.of(merit, x, y, trust.probe)
-        self._refresh(trust, x, gradient, curvature)
-        direction = self._direction(trust, x, gradient, curvature)
+        space, kinks = merit.orthant(x, gradient)
+        gradient += kinks
+        self._refresh(trust, space, x, gradient, curvature)
+        direction = self._direction(trust, space, x, gradient, curvature)
         slope, length = float(gradient @ direction), 0.0
         if slope < 0:
             image = operator.matvec(direction)
-            length = merit.line_search((x, y), (direction, image), slope, 1.0)
+            of_kinks = float(np.sum(kinks * direction))
+            length = merit.line_search((x, y), (direction, image), slope, 1.0, of_kinks)
             state.x, state.y = space.clip(x + length * direction), y + length * image
             felt = curvature.on_y > 0
             moved = np.linalg.norm(length * image[felt]) / (np.linalg.norm(y[felt]) or 1.0)
@@ -94,7 +111,7 @@ class Newton(Lbfgs):
             trust.damping *= SETTINGS.damping_factor ** (1 if length < 0.5 else -1)
         return -slope * length / 2
 
-    def _thin(self, state: Descent, merit: Merit) -> None:
+    def _thin(self, state: Multipliers, merit: Merit) -> None:
         """If too many columns are off their bounds, let a sample of them do the work of all."""
         space, x = self.model.x, state.x
         bound = np.where(
@@ -113,9 +130,11 @@ class Newton(Lbfgs):
         if alike and merit.is_defined(x, y):
             state.x, state.y = x, y
 
-    def _refresh(self, trust: Trust, x: Array, gradient: Array, curvature: Curvature) -> None:
+    def _refresh(
+        self, trust: Trust, space: Space, x: Array, gradient: Array, curvature: Curvature
+    ) -> None:
         """Keep the Gram matrix if it has the columns that are off their bounds or should be."""
-        space, operator, gram = self.model.x, self.model.operator, trust.gram
+        operator, gram = self.model.operator, trust.gram
         inside = (space.lower < x) & (x < space.upper)
         movable = ~inside & (space.lower < space.upper)
         gains = np.where(x <= space.lower, -gradient, gradient) / trust.norms
@@ -134,8 +153,10 @@ class Newton(Lbfgs):
         trust.gram = gram = None  # frees its memory first
         trust.gram = Gram.of(operator, np.flatnonzero(chosen), curvature.on_y)
 
-    def _direction(self, trust: Trust, x: Array, gradient: Array, curvature: Curvature) -> Array:
-        gram, space, direction = trust.gram, self.model.x, np.zeros(x.size)
+    def _direction(
+        self, trust: Trust, space: Space, x: Array, gradient: Array, curvature: Curvature
+    ) -> Array:
+        gram, direction = trust.gram, np.zeros(x.size)
         assert gram
         at, upper = gram.columns, gram.upper
         if not at.size:
@@ -164,11 +185,11 @@ class Newton(Lbfgs):
             trust.damping *= SETTINGS.damping_factor**2
         return direction
 
-    def report(self, state: Descent) -> Iterate:
+    def report(self, state: Multipliers) -> Iterate:
         iterate = replace(super().report(state), partial=False)
         return iterate if self.own_entries else replace(iterate, image=None)
 
-    def choices(self, state: Descent) -> dict[str, str]:
+    def choices(self, state: Multipliers) -> dict[str, str]:
         gram = state.memory and state.memory.gram
         return {"columns": f"{gram.columns.size} of {state.x.size}"} if gram else {}
 

@@ -1,4 +1,4 @@
-"""What `lbfgs` takes from the sizes of the data: a metric, a penalty parameter, a first point."""
+"""What is taken from the sizes of the data: a metric for x, and a penalty parameter."""
 
 import math
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from supersplit.core.fields import Array
 from supersplit.model.duals import Duals
-from supersplit.optimizers.lbfgs.merit import Merit, Penalty
-from supersplit.optimizers.lbfgs.settings import SETTINGS
+from supersplit.optimizers.multipliers.merit import Merit, Penalty, is_kink_on_x
+from supersplit.optimizers.multipliers.settings import SETTINGS
 from supersplit.presolve.scale import typical_size
 from supersplit.presolve.workspace import EVEN, Workspace
 
@@ -54,7 +54,7 @@ def first_penalty(
         size = _usual(z) or typical_size(model.x if placed.region.space == "x" else model.y) or 1.0
         slope = np.abs(placed.term.gradient(z))
         sensitivity += placed.term.weight * (float(slope @ np.abs(z)) or float(slope.sum()) * size)
-        if not placed.term.smooth:
+        if not (placed.term.smooth or is_kink_on_x(placed)):
             rhos[placed.name] = (_usual(slope) or 1.0) / (softness * size)
     size = _usual(y * work.weights["y"] ** 0.5) or typical_size(model.y) or 1.0
     active = max(min(model.operator.shape) / 4, 1)

@@ -1,4 +1,4 @@
-"""Steps on the whole of a small or very sparse program, by a factor of the augmented system."""
+"""Steps on all rows and columns of a program, by the augmented system."""
 
 from contextlib import suppress
 from functools import cached_property
@@ -7,9 +7,11 @@ import numpy as np
 
 from supersplit.core.errors import BreakdownError
 from supersplit.core.fields import Array
-from supersplit.linalg.kkt import Augmented
+from supersplit.linalg import cost, entries
+from supersplit.linalg.kkt import CG_STEPS, Accuracy, Augmented
 from supersplit.model.duals import Duals
 from supersplit.model.model import Model
+from supersplit.model.options import Options
 from supersplit.optimizers.interior_point.cones import lorentz
 from supersplit.optimizers.interior_point.path import Newton, Path
 from supersplit.optimizers.interior_point.settings import SETTINGS
@@ -26,15 +28,41 @@ _JAMMED = 1e-4  # a step this short has met the boundary far from the central pa
 _RUNAWAY = 1e8  # times the reach: an x this large has lost the digits that the bounds need
 _LEAP = 1e3  # a new start reaches this much further than x has come
 _EXHAUSTED = 1e-16  # of the total: a smaller gap is below its rounding
+_VECTORS = 5  # a row or a column weighs as much as so many entries, in time and in memory
+_BYTES = 100  # for each entry, in all its copies
+_LEFT = 0.3  # of the usual residual, or of the tolerance: what a solve may leave in any one row
 _RAY_STEPS = 60  # twice what the program of the steepest ray usually takes
 _RAY_GAP = 1e-13  # of that program, whose costs and variables are at most 1
 
 
-class Whole:
-    name = "augmented system"
+def _passes(model: Model) -> float:
+    """What a step costs besides its solves; infinite, if there is no room for the copies of A."""
+    size = entries.count(model.operator) + _VECTORS * sum(model.operator.shape)
+    return SETTINGS.calls * cost.CALL + 3 * cost.COPY * size if cost.fits(_BYTES * size) else np.inf
 
-    def __init__(self, model: Model, program: Program) -> None:
-        self.model, self.program, self.explicit = model, program, Explicit(program)
+
+def least_step_cost(model: Model) -> float:
+    """From counts alone."""
+    count = entries.count(model.operator)
+    return _passes(model) + min(cost.least_gram(count, model.operator.shape), 2 * CG_STEPS * count)
+
+
+class FullSteps:
+    def __init__(self, model: Model, program: Program, options: Options) -> None:
+        self.model, self.program, self.options = model, program, options
+        self.explicit = Explicit(program)
+
+    @cached_property
+    def cost(self) -> float:
+        """Of a step. With second-order cones, each step forms the rows anew."""
+        merged = self.explicit.merged_rows
+        rows = cost.COPY**2 * (merged.matrix.entries + self.program.h.size)
+        solves = merged.cheapest(self.options.preconditioner, CG_STEPS)[1]
+        return _passes(self.model) + solves + rows * bool(self.program.blocks)
+
+    @property
+    def is_quick(self) -> bool:
+        return self.cost <= 2 * cost.MOMENT
 
     def start(self, x: Array, duals: Duals | None) -> Path:
         """Only a search for feasibility begins near x, unless that is far out."""
@@ -110,7 +138,8 @@ class Whole:
         size = self.size(path) / path.reach
         lost = size > _RUNAWAY or path.length < _JAMMED or path.idle + 1 >= SETTINGS.patience
         if self.program.elastic or not (lost and size > _OUTGROWN and self._drifts(newton, path)):
-            self._advance(newton, path)
+            path.precise |= path.idle >= SETTINGS.idle_steps
+            self._advance(newton, path, self.is_quick or path.precise)
             path.finished |= 0 < newton.gap < _EXHAUSTED * abs(self.program.value(path.v))
         elif self.steepest_ray.any():
             path.finished = True
@@ -124,7 +153,8 @@ class Whole:
         w = np.r_[path.v[: self.program.n], path.v[self.program.y.stop :]]
         return abs(float(newton.dual @ w)) > newton.gap
 
-    def _advance(self, newton: Newton, path: Path) -> None:
+    def _advance(self, newton: Newton, path: Path, exact: bool) -> None:
+        """Unless it is `exact`, a step is only as accurate, and aims only as low, as is needed."""
         program, explicit = self.program, self.explicit
         rows, units = explicit.row_scale, explicit.column_scale
         primal = _usual(path.v[: program.n] / units[: program.n]) or path.reach
@@ -133,13 +163,33 @@ class Whole:
         balance = (primal / dual) ** 0.5
         row_units = [cone.units(rows[cone.at] / balance) for cone in newton.cones]
         row_units.append(explicit.square_scale / balance)
-        if "augmented" not in path.factors:
-            path.factors["augmented"] = Augmented(explicit.substitution, program.P)
-        system = path.factors["augmented"]
-        system.factor(newton.rows, newton.weights, np.concatenate(row_units), units * balance)
-        newton.take(newton.step(system.solve), path)
+        merged = explicit.merged_rows
+        if program.blocks:
+            merged, earlier = (
+                explicit.merged(newton.rows),
+                path.factors.get("matrix", merged.matrix),
+            )
+            merged.matrix.inherit(earlier)
+            path.factors["matrix"] = merged.matrix
+        scales, accuracy = (
+            (np.concatenate(row_units), units * balance),
+            self._accuracy(newton, path),
+        )
+        way = self.options.preconditioner, path.cg_steps
+        system = Augmented(merged, newton.weights, *scales, accuracy, exact, *way)
+        least_gap = SETTINGS.enough * self.options.gap * abs(program.value(path.v))
+        newton.take(newton.step(system.solve, 0.0 if exact else least_gap), path)
+        path.cg_steps, path.solver = system.cg_steps, system.name
         path.v[: program.n] = self.model.x.clip(path.v[: program.n])
         path.v[program.y] = self.model.operator.matvec(path.v[: program.n])
+
+    def _accuracy(self, newton: Newton, path: Path) -> Accuracy:
+        explicit, (primal, dual) = self.explicit, self.residuals(newton, path)
+        rows, count = np.zeros(newton.weights.size), self.program.inequalities.stop
+        least = (self.options.tolerance or 0.0) / self.program.m**0.5
+        rows[:count] = _LEFT * np.maximum(_usual(primal) / explicit.row_scale[:count], least)
+        columns = _LEFT * _usual(dual) / explicit.column_scale
+        return Accuracy(rows, columns, newton.gap / (newton.degree or 1))
 
     def ray(self, path: Path) -> Array:
         """Zeros, if there is none."""
@@ -152,7 +202,7 @@ class Whole:
         model = self.explicit.recession
         if not model.objectives[0].term.gradient(model.x.lower).any():
             return np.zeros(self.program.n)
-        search = Whole(model, Program(model))
+        search = FullSteps(model, Program(model), Options(gap=_RAY_GAP))
         path = search.start(np.zeros(model.x.size), None)
         d, least = path.v[: model.x.size], np.inf
         with suppress(BreakdownError):
@@ -162,7 +212,7 @@ class Whole:
                     d, least = path.v[: model.x.size], error
                 if error < _RAY_GAP:
                     break
-                search._advance(newton, path)
+                search._advance(newton, path, exact=True)
         try:
             return self.explicit.sharpened(d)
         except BreakdownError:

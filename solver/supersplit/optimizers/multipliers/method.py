@@ -1,5 +1,7 @@
-"""The method `lbfgs`: the method of multipliers, with projected L-BFGS steps on working rows."""
+"""The method of multipliers on working rows. A subclass gives the steps that lower its merit."""
 
+import math
+from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,14 +10,13 @@ import numpy as np
 from supersplit.core.errors import BreakdownError
 from supersplit.core.fields import Array, IndexArray
 from supersplit.core.state import State
-from supersplit.methods.base import OPTIMIZERS, Claim, Iterate, Optimizer
+from supersplit.methods.base import Claim, Iterate, Optimizer
 from supersplit.model.duals import Duals
 from supersplit.model.model import Model
 from supersplit.model.options import Options
-from supersplit.optimizers.lbfgs import quasi_newton, scaling
-from supersplit.optimizers.lbfgs.merit import Merit, Penalty
-from supersplit.optimizers.lbfgs.quasi_newton import Pairs
-from supersplit.optimizers.lbfgs.settings import SETTINGS
+from supersplit.optimizers.multipliers import scaling
+from supersplit.optimizers.multipliers.merit import Merit, Penalty, is_kink_on_x
+from supersplit.optimizers.multipliers.settings import SETTINGS
 from supersplit.presolve.domain import into_domain
 from supersplit.presolve.reduction import widened
 from supersplit.presolve.working_rows import WorkingRows
@@ -23,13 +24,14 @@ from supersplit.presolve.workspace import Workspace
 
 
 @dataclass
-class Descent(State):
+class Multipliers(State):
     """`x` lies in the box, and `y` is its image on the working `rows`.
 
     `trail` has the squared distance, or with a `penalty` the total, at the end of each window.
     `gains` are the merit's, since the multipliers were last updated and in the last window.
     `updated` says that no step has followed that. `memory` is what the steps keep.
-    `values` are the objectives' at the last pass over all rows.
+    `values` are the objectives' at the last pass over all rows. `history` has each step's gain,
+    and `unbalanced` is about what the gradient would leave between the total and a bound.
     """
 
     rows: IndexArray | None
@@ -37,7 +39,6 @@ class Descent(State):
     y: Array
     origin: Array
     penalty: Penalty | None = None
-    scale: Array | None = None
     memory: Any = None
     updated: bool = False
     values: dict[str, float] = field(default_factory=dict)
@@ -46,6 +47,10 @@ class Descent(State):
     pass_at: int = SETTINGS.first_pass
     trail: list[float] = field(default_factory=list)
     gains: list[float] = field(default_factory=lambda: [0.0, 0.0])
+    history: list[float] = field(default_factory=list)
+    unbalanced: float = np.inf
+    remaining: float = 0.0
+    claimed_at: int = 0
     violation: float = np.inf
     claim: Claim | None = None
     finished: bool = False
@@ -53,7 +58,7 @@ class Descent(State):
     """A x on all rows, if it has just been computed."""
 
 
-class Lbfgs(Optimizer[Descent]):
+class MethodOfMultipliers(Optimizer[Multipliers]):
     window, softness = SETTINGS.window, SETTINGS.softness
     stiffening, solved = SETTINGS.stiffening, SETTINGS.solved
 
@@ -63,13 +68,13 @@ class Lbfgs(Optimizer[Descent]):
         own = tuple(p for p in model.objectives if self.optimizes or p.region.space == "x")
         self.working = WorkingRows(replace(model, objectives=own))
 
-    def warm(self, x: Array, duals: Duals | None) -> Descent:
+    def warm(self, x: Array, duals: Duals | None) -> Multipliers:
         x = self.model.x.clip(x)
         y = self.model.operator.matvec(x) if x.any() else np.zeros(self.model.y.size)
         if self.optimizes:
             x, y = into_domain(self.model, x, y)
         rows = self.first_rows(y)
-        state = Descent(rows, x, y if rows is None else y[rows], x)
+        state = Multipliers(rows, x, y if rows is None else y[rows], x)
         state.image, state.values = y, self.model.values(x, y)
         if self.optimizes:
             state.penalty = scaling.first_penalty(
@@ -77,20 +82,24 @@ class Lbfgs(Optimizer[Descent]):
             )
         return state
 
-    def on(self, rows: IndexArray | None, x: Array) -> Descent:
+    def on(self, rows: IndexArray | None, x: Array) -> Multipliers:
         """A search for feasibility that begins on the working rows of another method."""
         x = self.model.x.clip(x)
-        return Descent(rows, x, self.working.space(rows).model.operator.matvec(x), x)
+        return Multipliers(rows, x, self.working.space(rows).model.operator.matvec(x), x)
 
     def first_rows(self, y: Array) -> IndexArray | None:
         return self.working.first(y)
 
-    def step(self, state: Descent) -> None:
+    def step(self, state: Multipliers) -> None:
         work = self.working.space(state.rows)
         state.image = state.claim = None
         gain = self.descend(work, state)
         state.gains = [known + gain for known in state.gains]
         state.steps, state.updated = state.steps + 1, False
+        if state.penalty and work.has_only_a_box:
+            state.history.append(gain)
+            if state.steps % SETTINGS.glance == 0:
+                self._look_ahead(work, state)
 
         if not gain or state.steps % self.window == 0:
             (self._review_total if state.penalty else self._review_distance)(work, state)
@@ -98,37 +107,33 @@ class Lbfgs(Optimizer[Descent]):
         if close or state.claim or state.finished or state.steps >= state.pass_at:
             self._pass(state, close)
 
-    def descend(self, work: Workspace, state: Descent) -> float:
+    @abstractmethod
+    def descend(self, work: Workspace, state: Multipliers) -> float:
         """One step on the merit. Returns about what it gains."""
-        merit = Merit(work, state.penalty, 0.0 if state.penalty else self._inset(work, state))
-        # The curvature changes most at first, so it is measured after 0, 1, 4, 16... windows.
-        windows = state.steps / self.window
-        if state.scale is None or (state.penalty and windows >= 1 and np.log2(windows) % 2 == 0):
-            state.scale = scaling.columns(work, merit, state.x, state.y)
-            state.memory = Pairs.empty(state.x.size)
-        if state.updated:  # a change of the merit is no change of its gradient along a step
-            state.memory.gradient = None
-        state.x, state.y, gain = quasi_newton.step(
-            merit, state.x, state.y, state.scale, state.memory
-        )
-        return gain
 
-    def _inset(self, work: Workspace, state: Descent) -> float:
-        """Aim inside the bounds by about the usual excess: that ends the long approach to them."""
-        excess = (state.y - work.model.y.clip(state.y)) * work.weights["y"] ** 0.5
-        usual = float(np.linalg.norm(excess)) / np.sqrt(np.count_nonzero(excess) + 1)
-        first = state.inset == np.inf
-        state.inset = (
-            SETTINGS.first_inset * usual if first else min(SETTINGS.fading * state.inset, usual)
+    def _look_ahead(self, work: Workspace, state: Multipliers) -> None:
+        """With no multiplier to find, the gains say how far the least is, and how many steps."""
+        gains, part = state.history, max(state.steps // 4, SETTINGS.glance)
+        total = work.model.total(work.model.values(state.x, state.y))
+        wanted, earlier, lately = (
+            self.options.gap * abs(total),
+            gains[-2 * part : -part],
+            gains[-part:],
         )
-        return state.inset
+        rate = sum(lately) / sum(earlier) if sum(earlier) > sum(lately) > 0 else 1.0
+        # A bound is first-order in the residual, so it needs a total that is nearer than the gap.
+        halvings = math.log2(max(sum(lately) / (SETTINGS.nearer * wanted or math.inf), 1.0))
+        state.remaining = part * halvings / max(-math.log2(rate), 1 / state.steps)
+        due = state.steps > SETTINGS.claim_spacing * state.claimed_at
+        if due and state.unbalanced <= wanted:
+            state.claim, state.claimed_at = "optimal", state.steps
 
-    def _review_distance(self, work: Workspace, state: Descent) -> None:
+    def _review_distance(self, work: Workspace, state: Multipliers) -> None:
         state.trail.append(Merit(work).squared_distance(state.x, state.y))
         if len(state.trail) > 1 and state.trail[-1] >= (1 - SETTINGS.settled) * state.trail[-2]:
             state.finished, state.claim = True, "infeasible"
 
-    def _review_total(self, work: Workspace, state: Descent) -> None:
+    def _review_total(self, work: Workspace, state: Multipliers) -> None:
         """Say how far the run is, and update the multipliers if the merit is near its least."""
         model, penalty, trail = work.model, state.penalty, state.trail
         assert penalty
@@ -166,7 +171,7 @@ class Lbfgs(Optimizer[Descent]):
             state.updated = True
         state.gains[1] = 0.0
 
-    def _pass(self, state: Descent, close: bool) -> None:
+    def _pass(self, state: Multipliers, close: bool) -> None:
         """Look at all rows, and take in those that are violated."""
         state.pass_at = 3 * max(state.steps, 2)
         if state.penalty:
@@ -180,39 +185,38 @@ class Lbfgs(Optimizer[Descent]):
         if rows is earlier:
             return
         state.claim, state.finished, state.trail = None, False, state.trail[:0]
-        if state.memory:
-            state.memory.gradient = None
+        self.rows_changed(state)
         if state.penalty:
             box = widened(state.penalty.duals.box, earlier, y.size)
             state.penalty.duals.box = box if rows is None else box[rows]
-        else:
-            state.scale = scaling.columns(
-                work := self.working.space(rows), Merit(work), state.x, state.y
-            )
 
-    def report(self, state: Descent) -> Iterate:
+    def rows_changed(self, state: Multipliers) -> None:
+        """Let the steps' `memory` follow."""
+
+    def report(self, state: Multipliers) -> Iterate:
         whole = state.image is not None
         model = self.model if whole else self.working.space(state.rows).model
         y = state.y if state.image is None else state.image
         figures = model.proximity(state.x, y), state.values | model.values(state.x, y)
         if not np.isfinite(figures[0]):
             raise BreakdownError("The iterates overflowed.")
-        return Iterate(state.x, *figures, not whole, state.finished, state.claim, state.image)
+        verdicts = not whole, state.finished, state.claim
+        return Iterate(state.x, *figures, *verdicts, state.image, state.remaining)
 
-    def duals(self, state: Descent) -> Duals:
-        duals = Merit(self.working.space(state.rows), state.penalty).duals(state.x, state.y)
+    def duals(self, state: Multipliers) -> Duals:
+        merit = Merit(self.working.space(state.rows), state.penalty)
+        duals = merit.duals(state.x, state.y)
         if state.penalty and state.updated:
-            duals = state.penalty.duals
-        return Duals(
-            widened(duals.box, state.rows, self.model.y.size), duals.sets, duals.objectives
-        )
+            duals = replace(state.penalty.duals, objectives=dict(state.penalty.duals.objectives))
+        if merit.kinks is not None:
+            signs = -merit.gradient(state.x, state.y) / np.where(merit.kinks, merit.kinks, np.inf)
+            for placed in filter(is_kink_on_x, self.model.objectives):
+                duals.objectives[placed.name] = signs[placed.region.index].clip(-1, 1)
+        return replace(duals, box=widened(duals.box, state.rows, self.model.y.size), earlier=False)
 
-    def ray(self, state: Descent) -> Array:
+    def ray(self, state: Multipliers) -> Array:
         return state.x - state.origin
 
-    def choices(self, state: Descent) -> dict[str, str]:
+    def choices(self, state: Multipliers) -> dict[str, str]:
         count = self.model.y.size if state.rows is None else state.rows.size
         return {"rows": str(count)}
-
-
-OPTIMIZERS.add("lbfgs", Lbfgs)

@@ -11,21 +11,26 @@ from dataclasses import replace
 from supersplit.methods.base import OPTIMIZERS
 from supersplit.model.model import Model
 from supersplit.objectives.deviation import DoseVolumePenalty
-from supersplit.optimizers.lbfgs.merit import Merit
-from supersplit.optimizers.lbfgs.method import Descent
-from supersplit.optimizers.newton.method import Newton
-from supersplit.optimizers.newton.settings import SETTINGS
+from supersplit.optimizers.multipliers.merit import Merit
+from supersplit.optimizers.multipliers.method import Multipliers
+from supersplit.optimizers.multipliers.newton import Newton
+from supersplit.optimizers.multipliers.newton_settings import SETTINGS
 from supersplit.presolve.workspace import Workspace
 
+# The multiples of the user's quotas, in turn.
+_QUOTAS = (0, 0.5, 1, 1.5, 2, 2.5, 3, 3, 2.75, 2.5, 2.25, 2, 1.75, 1.5, 1.25, 1)
+_EACH = 3  # Newton steps for each. By then the exempt entries have all but stopped changing
+STEPS = _EACH * len(_QUOTAS)
 
-def has_quotas(model: Model) -> bool:
+
+def helps(model: Model) -> bool:
     return any(isinstance(p.term, DoseVolumePenalty) and not p.term.is_convex for p in model.terms)
 
 
 class Continuation(Newton):
-    def merit(self, work: Workspace, state: Descent) -> Merit:
+    def merit(self, work: Workspace, state: Multipliers) -> Merit:
         merit = super().merit(work, state)
-        share = SETTINGS.quotas[min(state.steps // SETTINGS.quota_steps, len(SETTINGS.quotas) - 1)]
+        share = _QUOTAS[min(state.steps, STEPS - 1) // _EACH]
         merit.objectives = [
             replace(p, term=p.term.with_quota(share))
             if isinstance(p.term, DoseVolumePenalty)
@@ -34,12 +39,12 @@ class Continuation(Newton):
         ]
         return merit
 
-    def step(self, state: Descent) -> None:
+    def step(self, state: Multipliers) -> None:
         super().step(state)
-        if state.steps >= SETTINGS.quota_steps * len(SETTINGS.quotas):
+        if state.steps >= STEPS:
             return
         state.claim, state.finished, state.trail = None, False, []
-        if state.memory and not state.steps % SETTINGS.quota_steps:
+        if state.memory and not state.steps % _EACH:
             state.memory.damping = min(state.memory.damping, SETTINGS.first_damping)
             state.memory.probe = SETTINGS.first_probe
 

@@ -1,0 +1,59 @@
+"""A recipe is a list of stages, and a stage is one method's turn."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+from supersplit.methods.base import Optimizer
+from supersplit.model.options import Options
+
+_TRUSTED = 10  # times the steps so far: how far ahead a method's own forecast is believed
+
+
+@dataclass(frozen=True)
+class Stage:
+    """It ends early once the judge has a verdict.
+
+    Attributes:
+        phase: in the feasibility phase the objectives are left out, and a feasible point ends it.
+        when: whether it needs a feasible point to be known, or none, or a search to have just
+            found one.
+        unmet: it ends after so many steps, if no point is feasible yet.
+        conclusive: a nonconvex problem's run ends where it comes to rest at a feasible point.
+        nearer: it ends once its proximity is under this share of its highest.
+        outbid: whether a later stage is foretold to cost no more than so many steps of this one.
+        pays: whether to run it at all. It is asked when its turn comes, as that may take work.
+        build: makes the method, if not by its name alone.
+    """
+
+    method: str
+    phase: Literal["feasibility", "optimality"] = "optimality"
+    steps: float = math.inf
+    when: Literal["always", "feasible", "infeasible", "just feasible"] = "always"
+    unmet: float = math.inf
+    conclusive: bool = False
+    nearer: float = 0.0
+    outbid: Callable[[float], bool] = lambda steps: False
+    pays: Callable[[], bool] = lambda: True
+    build: Callable[[], Optimizer[Any]] | None = None
+    overrides: dict[str, Any] = field(default_factory=dict)
+
+    def options(self, options: Options) -> Options:
+        steps = "none" if self.phase == "feasibility" else options.steps
+        return replace(options, method=self.method, steps=steps, start=None, **self.overrides)  # type: ignore[arg-type]
+
+    def is_spent(self, steps: int, remaining: float, feasible: bool) -> bool:
+        """The cost rule: cheap steps end once they have cost, or will, what a costly stage does."""
+        if steps >= self.steps or (steps >= self.unmet and not feasible):
+            return True
+        return self.outbid(max(steps, min(remaining, _TRUSTED * steps)))
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`why` gives the features of the problem that it was chosen for."""
+
+    name: str
+    why: str
+    stages: list[Stage]
