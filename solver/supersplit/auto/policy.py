@@ -117,7 +117,8 @@ def _cone_program(costs: Forecast, warm: bool) -> list[Stage]:
     # A feasible point, in case a limit comes, is worth as much as one step.
     search = replace(search, steps=min(costs.interior_point.step_cost / costs.step, _SEARCH_STEPS))
     exactly = [*_library(costs, True), exact, *searches, *_library(costs, False)]
-    return [search, *exactly, last_search, _ADMM]
+    cheap = Stage("lbfgs", steps=costs.exact / costs.step)
+    return [search, *[cheap] * (cheap.steps > _PATIENT_STEPS / 2), *exactly, last_search, _ADMM]
 
 
 def _opening(costs: Forecast, with_newton: bool) -> list[Stage]:

@@ -22,14 +22,13 @@ Dense = NDArray[Any]
 
 _SLAB = 2**24  # entries made dense at a time
 _BLOCK = 256  # wide enough for BLAS to run at speed, narrow enough to keep all threads busy
-_LANES = 2  # parts of a sparse Gram matrix that are summed side by side
 _SHIFT = 4  # units of rounding, times the diagonal: what keeps a factor positive
 
 
 def gram_costs(lengths: NDArray[Any], size: int) -> tuple[float, float]:
     """Of B'B, for rows of these lengths: entry by entry, and by BLAS."""
     pairs = float(np.square(lengths, dtype=np.float64).sum())
-    return pairs, np.count_nonzero(lengths) * size * (1 + cost.FLOP * size)
+    return pairs / 2, np.count_nonzero(lengths) * size * (cost.COPY / 2 + cost.FLOP * size)
 
 
 def precision_for(rows: int, columns: int) -> type[np.floating[Any]]:
@@ -38,16 +37,14 @@ def precision_for(rows: int, columns: int) -> type[np.floating[Any]]:
 
 
 @kernel
-def _add_rows(
-    data: Dense, columns: Dense, starts: Dense, weights: Array, out: Array, lane: int
-) -> None:
-    """Each row's outer product, in this lane's columns. `out` comes transposed, in C order."""
+def _add_rows(data: Dense, columns: Dense, starts: Dense, weights: Array, out: Array) -> None:
+    """Each row's outer product. `out` comes transposed, in C order."""
     for i in range(weights.size):
-        for k in range(starts[i], starts[i + 1]):
-            if columns[k] % _LANES == lane:
-                target, factor = out[columns[k]], weights[i] * data[k]
-                for other in range(starts[i], k + np.uint64(1)):
-                    target[columns[other]] += factor * data[other]
+        own, values = columns[starts[i] : starts[i + 1]], data[starts[i] : starts[i + 1]]
+        for k in range(own.size):
+            column, factor = own[k], weights[i] * values[k]
+            for other in range(k + 1):
+                out[column, own[other]] += factor * values[other]
 
 
 @blas_threads(1)
@@ -59,8 +56,7 @@ def gram(matrix: Any, weights: Values) -> Array:
     total, used = np.zeros((size, size), order="F"), np.flatnonzero(lengths)
     if not dense and np.less(*gram_costs(lengths, size)):
         entries.matrix.sort_indices()
-        data, columns, starts = entries.arrays
-        in_parallel(lambda lane: _add_rows(data, columns, starts, weights, total.T, lane), _LANES)
+        _add_rows(*entries.arrays, weights, total.T)  # type: ignore[call-arg]
         return total
     for slab in np.array_split(used, 1 + used.size * size // _SLAB):
         total += entries.part(slab, np.arange(size)).gram(weights[slab], np.float64)

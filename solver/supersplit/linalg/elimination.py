@@ -90,7 +90,9 @@ class SaddleMatrix:
         """Of those that fit the memory, and cost no more than `most`."""
         found: list[Factor] = [f for f in map(DenseFactor, self.sides) if cost.fits(f.bytes)]
         least = min([most, *(factor.cost for factor in found)])
-        unavoidable = _ANALYSIS * (self.entries + self.size) + cost.least_gram(self.M.nnz, self.M.shape)
+        unavoidable = _ANALYSIS * (self.entries + self.size) + cost.least_gram(
+            self.M.nnz, self.M.shape
+        )
         if least > unavoidable and (plan := self.analysis(least)):
             found += [SparseFactor(self, plan)] * cost.fits(plan.bytes)
         best = min(found, key=lambda factor: factor.cost, default=None)

@@ -20,9 +20,8 @@ Indices = NDArray[np.int64]
 
 _LONG_LIST = 64  # more than the neighbours in a usual mesh, where prompt updates pay
 _DENSE = 0.7  # of what is left: at this least degree, no order saves much on one dense front
-_VISITS = (
-    2_000_000  # to nodes between two polls: a fraction of a second, even if all miss the cache
-)
+_VISITS = 2_000_000  # to nodes between two polls: a fraction of a second
+_VISIT_FLOPS = 500  # that BLAS does in the time of one visit
 _PADDING = 0.25  # zeros that a front may take on, for each row that it need no longer scatter
 
 _SHORT, _LONG, _MERGED, _ELEMENT, _ABSORBED = range(5)
@@ -41,7 +40,8 @@ _FIELDS = (
 )
 _NODE = np.dtype([("start", "i8"), ("mark", "i8"), *((name, "i4") for name in _FIELDS)], align=True)
 _PROGRESS = np.dtype(
-    [(name, "i8") for name in ("left", "fronts", "least", "free", "mark")] + [("flops", "f8")]
+    [(name, "i8") for name in ("left", "fronts", "least", "free", "mark", "visits")]
+    + [("flops", "f8")]
 )
 
 
@@ -55,7 +55,10 @@ class Fronts(NamedTuple):
 
 
 def minimum_degree(graph: Any, most_flops: float) -> Fronts | None:
-    """Order a symmetric CSR pattern with a whole diagonal. None if its factor costs too much."""
+    """Order a symmetric CSR pattern with a whole diagonal.
+
+    None if its factor costs too much, or the search itself does: then there is much fill.
+    """
     size = graph.shape[0]
     nodes, state = np.zeros(size, _NODE), np.zeros(1, _PROGRESS)
     nodes["start"], nodes["length"] = graph.indptr[:-1], np.diff(graph.indptr)
@@ -67,6 +70,8 @@ def minimum_degree(graph: Any, most_flops: float) -> Fronts | None:
     _begin(nodes, heads)
     while progress["left"]:
         spend()
+        if progress["visits"] > _VISITS + most_flops / _VISIT_FLOPS:
+            return None
         if progress["free"] + size > len(pool):
             pool, progress["free"] = _compacted(nodes, pool)
         if not _eliminate(nodes, pool, heads, buckets, pivots, state, float(most_flops)):
@@ -169,6 +174,7 @@ def _eliminate(
         now.fronts += 1
         now.left -= pivot.weight
         now.flops += (float(pivot.degree + pivot.weight) ** 3 - float(pivot.degree) ** 3) / 3
+    now.visits += visits
     return bool(now.flops <= most_flops)
 
 

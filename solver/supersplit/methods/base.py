@@ -15,7 +15,8 @@ from supersplit.model.options import Options
 
 S = TypeVar("S", bound=State)
 
-Claim = Literal["optimal", "infeasible", "unbounded"]
+Claim = Literal["optimal", "bound", "infeasible", "unbounded"]
+"""`bound` says that the duals are worth a look, even if the point is not feasible yet."""
 
 TUNING = ("y_weight", "relaxation", "order", "groups")
 """The options that only some methods take."""

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from supersplit.core.errors import InputError, within
 from supersplit.core.fields import Array, Choice, Flag, Function, Tree, expected, numeric
+from supersplit.core.kernels import blas_threads
 from supersplit.core.meter import Cost, metered
 from supersplit.core.spec import parameters
 from supersplit.operators.base import Inverse, Operand, Operator
@@ -43,6 +44,10 @@ def parts(operator: Operator) -> Iterator[Operator]:
 
 def _is_subclassed(operator: Operator) -> bool:
     return not type(operator).__module__.startswith("supersplit.")
+
+
+def has_subclass(operator: Operator) -> bool:
+    return any(map(_is_subclassed, parts(operator)))
 
 
 def is_built_in(operator: Operator) -> bool:
@@ -185,7 +190,8 @@ class Foreign(Operator):
     def _apply(self, name: str, vector: Array, size: int) -> Array:
         # Both ends are copied: foreign code may write to its input, or reuse its output buffer.
         try:
-            with metered(Cost()):  # it may call a named operator, whose product is not another one
+            # It may call a named operator, whose product is not another one.
+            with metered(Cost()), blas_threads(None):
                 output = getattr(self.wrapped, name)(vector.copy())
         except NotImplementedError:
             raise InputError(f"it has no adjoint or no product: give it {name}") from None

@@ -13,7 +13,7 @@ from supersplit.model.options import Options
 from supersplit.model.problem import Problem
 from supersplit.model.result import Result, Run, relative_gap
 from supersplit.model.start import WarmStart
-from supersplit.operators.foreign import is_built_in
+from supersplit.operators.foreign import has_subclass
 from supersplit.run.defaults import first_point, resolve
 from supersplit.run.driver import Hooks, Start
 from supersplit.run.ledger import Ledger, Outcome
@@ -34,8 +34,8 @@ def run_start(setup: Setup, index: int, hooks: Hooks, resume: bytes | None) -> O
         ledger.handed = ledger.last
         ledger.duals = Duals.of(model, start.multipliers, start.subgradients)
     # BLAS threads gain nothing on vectors, and spin on the cores that the kernels need. A user's
-    # operator may well depend on them, though.
-    with blas_threads(1 if is_built_in(model.operator) else None):
+    # subclass may well depend on them, though, and a foreign operator gets them for its products.
+    with blas_threads(None if has_subclass(model.operator) else 1):
         return Start(setup, index, hooks, ledger).run()
 
 

@@ -60,6 +60,8 @@ class Judge:
             due = halved or not point.total or self.model.x.size <= _HUGE
             if due and self.test != "feasibility":
                 self._examine_floor(findings, point)
+            if (known := findings.bound) and known.proved and self.test == "optimality":
+                findings.optimal |= self._is_optimal(point, known)
             if findings.has_run_away:
                 self.examine_ray(findings, point.x)
         return point

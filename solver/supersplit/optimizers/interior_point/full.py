@@ -29,6 +29,7 @@ _RUNAWAY = 1e8  # times the reach: an x this large has lost the digits that the 
 _LEAP = 1e3  # a new start reaches this much further than x has come
 _EXHAUSTED = 1e-16  # of the total: a smaller gap is below its rounding
 _VECTORS = 5  # a row or a column weighs as much as so many entries, in time and in memory
+_WITHOUT_CURVATURE = 10  # times the steps of CG: nothing then bounds the spread of the weights
 _BYTES = 100  # for each entry, in all its copies
 _LEFT = 0.3  # of the usual residual, or of the tolerance: what a solve may leave in any one row
 _RAY_STEPS = 60  # twice what the program of the steepest ray usually takes
@@ -51,13 +52,14 @@ class FullSteps:
     def __init__(self, model: Model, program: Program, options: Options) -> None:
         self.model, self.program, self.options = model, program, options
         self.explicit = Explicit(program)
+        self.cg_steps = CG_STEPS * (_WITHOUT_CURVATURE if program.is_linear else 1)
 
     @cached_property
     def cost(self) -> float:
         """Of a step. With second-order cones, each step forms the rows anew."""
         merged = self.explicit.merged_rows
         rows = cost.COPY**2 * (merged.matrix.entries + self.program.h.size)
-        solves = merged.cheapest(self.options.preconditioner, CG_STEPS)[1]
+        solves = merged.cheapest(self.options.preconditioner, self.cg_steps)[1]
         return _passes(self.model) + solves + rows * bool(self.program.blocks)
 
     @property
@@ -175,7 +177,7 @@ class FullSteps:
             (np.concatenate(row_units), units * balance),
             self._accuracy(newton, path),
         )
-        way = self.options.preconditioner, path.cg_steps
+        way = self.options.preconditioner, path.cg_steps or self.cg_steps
         system = Augmented(merged, newton.weights, *scales, accuracy, exact, *way)
         least_gap = SETTINGS.enough * self.options.gap * abs(program.value(path.v))
         newton.take(newton.step(system.solve, 0.0 if exact else least_gap), path)

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from supersplit.core.errors import BreakdownError
 from supersplit.core.fields import Array
 from supersplit.core.state import State
-from supersplit.linalg.kkt import CG_STEPS
 from supersplit.optimizers.interior_point.cones import Ball, Change, Equations, Orthant, SecondOrder
 from supersplit.optimizers.interior_point.settings import SETTINGS
 from supersplit.presolve.program import Program
@@ -44,7 +43,7 @@ class Path(State):
     lows: list[float] = field(default_factory=lambda: [np.inf] * 3)
     idle: int = 0
     precise: bool = False
-    cg_steps: float = CG_STEPS
+    cg_steps: float = 0.0
     solver: str = ""
     finished: bool = False
     factors: dict[str, Any] = field(default_factory=dict, init=False)

@@ -34,7 +34,9 @@ def least_cost(model: Model) -> float:
 def solve_cost(model: Model, explicit: Explicit, most: float) -> float:
     """The libraries' factors are simplicial: a multiplication and an addition cost a unit."""
     matrix = explicit.merged_rows.matrix
-    flops = min(gram_costs(side.lengths, side.size)[0] + side.size**3 / 3 for side in matrix.sides)
+    flops = min(
+        2 * gram_costs(side.lengths, side.size)[0] + side.size**3 / 3 for side in matrix.sides
+    )
     if _STEPS * flops > least_cost(model) + cost.MOMENT:
         plan = matrix.analysis(2 * cost.FLOP * most / _STEPS)
         flops = plan.flops if plan and cost.fits(3 * plan.bytes) else np.inf

@@ -110,12 +110,14 @@ def _room(x: Array, direction: Array, lower: Array, upper: Array) -> float:
 
 @kernel
 def _unbalanced(x: Array, gradient: Array, lower: Array, upper: Array) -> float:
-    """What the gradient would gain, if each entry moved by its own size or up to its bound."""
-    total = 0.0
+    """What the gradient gains if each entry moves to its bound, or by its size and the usual."""
+    squares, count, total = 0.0, 0, 0.0
     for j in range(x.size):
-        total += abs(gradient[j]) * min(
-            x[j] - lower[j] if gradient[j] > 0 else upper[j] - x[j], abs(x[j])
-        )
+        squares, count = squares + x[j] ** 2, count + (x[j] != 0)
+    usual = 2 * np.sqrt(squares / max(count, 1))
+    for j in range(x.size):
+        room = x[j] - lower[j] if gradient[j] > 0 else upper[j] - x[j]
+        total += abs(gradient[j]) * min(room, abs(x[j]) + usual)
     return total
 
 
@@ -185,7 +187,8 @@ def _step(merit: Merit, state: Multipliers, pairs: Pairs) -> float:
     if not gradient @ direction < 0:  # the bounds cut the descent off
         pairs.count = 0
         direction = _direction(x, gradient, box.lower, box.upper, scale, ring, 0)
-    state.unbalanced = _unbalanced(x, gradient, box.lower, box.upper)
+    if state.penalty and (state.steps + 1) % SETTINGS.glance == 0:
+        state.unbalanced = _unbalanced(x, gradient, box.lower, box.upper)
     if not (slope := float(gradient @ direction)) < 0:
         return 0.0
     image, along = operator.matvec(direction), direction

@@ -32,6 +32,7 @@ class Penalty(State):
     rho: float
     rhos: dict[str, float] = field(default_factory=dict)
     stiffness: float = 1.0
+    inset: float = 0.0
 
 
 Part = tuple[Region, Callable[[Array], Array], Callable[[Array], bool]]
@@ -66,12 +67,12 @@ class Merit:
         terms = (*self.objectives, *model.x.others)
         self.has_terms_on_x = any(placed.region.space == "x" for placed in terms)
         self.lower, self.upper = model.y.lower, model.y.upper
+        if inset := penalty.inset if penalty else inset:
+            margin = np.minimum(inset / np.sqrt(work.weights["y"]), (self.upper - self.lower) / 4)
+            self.lower, self.upper = self.lower + margin, self.upper - margin
         if penalty:
             shift = penalty.duals.box / self.weights
             self.lower, self.upper = self.lower - shift, self.upper - shift
-        elif inset:
-            margin = np.minimum(inset / np.sqrt(self.weights), (self.upper - self.lower) / 4)
-            self.lower, self.upper = self.lower + margin, self.upper - margin
 
     def _box(self, y: Array) -> Array:
         slope = np.maximum(y, self.lower)

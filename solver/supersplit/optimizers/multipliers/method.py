@@ -51,6 +51,7 @@ class Multipliers(State):
     unbalanced: float = np.inf
     remaining: float = 0.0
     claimed_at: int = 0
+    bound_by: int = 0
     violation: float = np.inf
     claim: Claim | None = None
     finished: bool = False
@@ -164,12 +165,35 @@ class MethodOfMultipliers(Optimizer[Multipliers]):
         binding = duals.sets or penalty.rhos or duals.box.any() or penalty.duals.box.any()
         # Once feasible, what is wanted is a bound, and that needs the merit's very minimum.
         solved = self.solved if violation > self.tolerance else self.solved**3
+        seeks_bound = self._seeks_bound(work, state, duals, wanted)
         if binding and state.gains[1] <= solved * state.gains[0]:
-            if violation > max(self.tolerance, state.violation / SETTINGS.stiffening):
+            if not seeks_bound and violation > max(
+                self.tolerance, state.violation / SETTINGS.stiffening
+            ):
                 penalty.stiffness *= self.stiffening
             penalty.duals, state.violation, state.gains[0] = duals, violation, 0.0
             state.updated = True
         state.gains[1] = 0.0
+
+    def _seeks_bound(
+        self, work: Workspace, state: Multipliers, duals: Duals, wanted: float
+    ) -> bool:
+        """A stiff penalty makes noisy multipliers. So once the violation costs less than the gap,
+        a bound comes first. After it, the steps aim a little inside the bounds, to meet them sooner.
+        """
+        assert state.penalty
+        prices = np.abs(duals.box)
+        owed = float(prices @ np.abs(state.y - work.model.y.clip(state.y)))
+        if not (0 < owed <= wanted and state.unbalanced < np.inf and self.model.is_convex):
+            return False
+        state.bound_by = state.bound_by or SETTINGS.bound_patience * state.steps
+        if state.steps < state.bound_by and state.unbalanced + owed <= wanted / 2:
+            state.claim, state.bound_by = "bound", state.steps
+        if state.steps >= state.bound_by and not state.penalty.inset:
+            state.penalty.inset = (
+                SETTINGS.margin * wanted / np.sum(prices / work.weights["y"] ** 0.5)
+            )
+        return state.steps < state.bound_by
 
     def _pass(self, state: Multipliers, close: bool) -> None:
         """Look at all rows, and take in those that are violated."""

@@ -43,6 +43,10 @@ class Settings:
     """Multipliers are updated once a window gains less than this share of all since the last."""
     stiffening: float = 2.0
     """The penalty parameter grows by this when the violation has not fallen as much."""
+    bound_patience: int = 5
+    """Times the steps so far: for how long it is held, while the multipliers near a bound."""
+    margin: float = 0.2
+    """Of the gap: what it may cost to aim inside the bounds after that."""
     stiffest: float = 1e10
     """Times the first. Beyond it, rounding swamps the objectives."""
     probe: float = 0.02
