@@ -1,4 +1,4 @@
-"""The default method, against HiGHS, Clarabel and dense algebra."""
+"""The default method, against HiGHS, Clarabel and dense algebra. It does without the first two."""
 
 import dataclasses
 import json
@@ -34,6 +34,9 @@ def planted(seed, m=60, n=25, room=0.2):
     return A.astype(float), y - room * rng.random(m), y + room * rng.random(m), rng
 
 
+GAP = 1e-3
+
+
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("shape", [(60, 25), (20, 50)])
 def test_a_linear_program_ends_at_the_optimum(form, shape):
@@ -41,18 +44,19 @@ def test_a_linear_program_ends_at_the_optimum(form, shape):
     cost = rng.standard_normal(shape[1])
     best = linprog(cost, np.vstack([A, -A]), np.append(upper, -lower), bounds=(0, 2)).fun
     boxes = [ss.Box(0, 2, on="x"), ss.Box(lower, upper, on="y")]
-    result = ss.solve(ss.Problem(FORMS[form](A), boxes, [ss.Linear(cost, on="x")]), tolerance=1e-7)
+    problem = ss.Problem(FORMS[form](A), boxes, [ss.Linear(cost, on="x")])
+    result = ss.solve(problem, tolerance=1e-7, libraries=False)
     assert (result.status, result.reason) == ("feasible", "converged")
     assert np.linalg.norm(A @ result.x - np.clip(A @ result.x, lower, upper)) <= 1e-7
     assert result.x.min() >= 0
-    assert cost @ result.x == pytest.approx(best, rel=5e-3)
+    assert cost @ result.x == pytest.approx(best, rel=GAP)
 
 
 def test_a_ball_a_half_space_and_a_norm_agree_with_clarabel():
     A, _, _, rng = planted(2, 30, 40)
     center, normal = A @ rng.random(40), rng.standard_normal(40)
     sets = [ss.Ball(center, radius=0.5, on="y"), ss.HalfSpace(normal, -3, on="x")]
-    result = ss.solve(ss.Problem(A, sets, [ss.SquaredNorm(on="x")]))
+    result = ss.solve(ss.Problem(A, sets, [ss.SquaredNorm(on="x")]), libraries=False)
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     rows = sp.csc_matrix(np.vstack([normal, np.zeros(40), A]))
@@ -60,7 +64,7 @@ def test_a_ball_a_half_space_and_a_norm_agree_with_clarabel():
     arguments = (sp.csc_matrix(2 * np.eye(40)), np.zeros(40), rows, np.r_[-3, 0.5, center], cones)
     best = clarabel.DefaultSolver(*arguments, settings).solve().obj_val
     assert result.status == "feasible"
-    assert result.objectives["squared-norm:x"] == pytest.approx(best, rel=5e-3)
+    assert result.objectives["squared-norm:x"] == pytest.approx(best, rel=GAP)
 
 
 @pytest.mark.parametrize("scale", [1e-4, 1.0, 1e4])
@@ -74,7 +78,7 @@ def test_the_users_own_objective_is_lowered_from_a_start_that_has_no_scale(scale
     result = ss.solve(ss.Problem(scale * A, [positive], [misfit]), tolerance=1e-7 / scale)
     assert result.status == "feasible"
     best = 2 * lsq_linear(A, wanted, (0, np.inf)).cost
-    assert result.objectives["misfit"] == pytest.approx(best, rel=1e-2)
+    assert result.objectives["misfit"] == pytest.approx(best, rel=GAP)
 
 
 def test_an_unbounded_objective_is_reported():
@@ -121,7 +125,7 @@ def test_units_do_not_matter(plan, matrix, dose):
     plain, scaled = ss.solve(in_other_units(plan)), ss.solve(in_other_units(plan, matrix, dose))
     assert scaled.status == "feasible"
     total = sum(scaled.objectives.values()) / dose
-    assert total == pytest.approx(sum(plain.objectives.values()), rel=0.02)
+    assert total == pytest.approx(sum(plain.objectives.values()), rel=GAP)
     assert 0.5 < scaled.iterations / plain.iterations < 2
 
 
@@ -129,7 +133,7 @@ def test_an_operator_gets_as_far_as_its_matrix(plan):
     stored = ss.solve(plan)
     free = ss.solve(dataclasses.replace(plan, A=aslinearoperator(plan.A)))
     assert free.status == "feasible"
-    assert sum(free.objectives.values()) == pytest.approx(sum(stored.objectives.values()), rel=0.02)
+    assert sum(free.objectives.values()) == pytest.approx(sum(stored.objectives.values()), rel=GAP)
 
 
 @pytest.mark.parametrize("name", ["planning", "planning-infeasible"])
@@ -164,13 +168,13 @@ def test_tg119_comes_near_its_optimum(cases, tmp_path, name, optimum):
     assert judged["proximity"] == pytest.approx(result.proximity, abs=1e-9)
     assert judged["max_violation"] == pytest.approx(result.max_violation, abs=1e-9)
     assert judged["objectives"] == pytest.approx(result.objectives)
-    assert sum(result.objectives.values()) == pytest.approx(optimum, rel=0.02)
+    assert sum(result.objectives.values()) == pytest.approx(optimum, rel=GAP)
 
 
 @pytest.mark.parametrize(
     ("name", "optimum"), [("afiro", -464.753143), ("kb2", -1749.90013), ("boeing2", -315.018728)]
 )
 def test_netlib_models_come_near_their_optimum(cases, name, optimum):
-    result = ss.solve(ss.load(cases / "netlib" / "feasible" / f"{name}.mps.gz"))
+    result = ss.solve(ss.load(cases / "netlib" / "feasible" / f"{name}.mps.gz"), libraries=False)
     assert result.status == "feasible"
-    assert sum(result.objectives.values()) == pytest.approx(optimum, rel=0.02)
+    assert sum(result.objectives.values()) == pytest.approx(optimum, rel=GAP)

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator, spsolve
 
 import supersplit as ss
 from supersplit.core.meter import Cost, metered
-from supersplit.linalg.preconditioners import DENSE_SIDE, choose
+from supersplit.linalg.preconditioners import choose
 from supersplit.linalg.projection import GraphProjection, Warm
 from supersplit.operators import (
     Composition,
@@ -70,7 +70,6 @@ def projected(A, **settings):
     ],
 )
 def test_auto(A, choice):
-    assert CELLS > DENSE_SIDE
     assert choose(as_operator(A), 1.0, 1.0, "auto") == choice
 
 

@@ -53,7 +53,7 @@ def assert_optimal(result):
 
 def test_killing_a_worker_halfway_changes_nothing(client, from_file, monkeypatch):
     # So that, as in a large problem, the lost worker has working sets too.
-    monkeypatch.setattr(interior_point, "is_sparse", lambda model: False)
+    monkeypatch.setattr(interior_point.InteriorPoint, "full_cost", lambda *_: np.inf)
     options = {"shards": 2, "scheduler": client, "method": "interior-point"}
     unbroken = ss.solve(from_file, **options)
     assert_optimal(unbroken)

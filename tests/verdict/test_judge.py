@@ -24,7 +24,9 @@ def judged(problem, points, w=None, tolerance=1e-6, test="optimality"):
 
 def reasons(judge, findings):
     """While methods remain, and after the last."""
-    return tuple(judge.reason(findings, paused=ended, ended=ended) for ended in (False, True))
+    running = judge.reason(findings)
+    judge.examine_the_rest(findings, ended=True)
+    return running, judge.reason(findings, ended=True)
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,7 @@ class Forecast:
         """Of a first-order method."""
         self._reading = entries.reading_cost(operator)
         self._full, self._working = least_step_costs(model, options)
-        self.can_factorise = min(self._full, self._working) < math.inf
+        self.can_factorise = bool(min(self._full, self._working) < math.inf)
         self.newton = math.inf
         if options.preconditioner in ("auto", "cholesky") and newton.is_within_reach(model):
             self.newton = self._reading + newton.solve_cost(model)

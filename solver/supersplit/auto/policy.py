@@ -77,7 +77,7 @@ def _interior_point(costs: Forecast) -> Stage:
 
 def _searches(costs: Forecast) -> list[Stage]:
     """For a feasible point or a certificate, after L-BFGS has found neither."""
-    crowded = costs.model.x.size > newton.SETTINGS.crowded and costs.newton < math.inf
+    crowded = costs.model.x.size > newton.SETTINGS.crowded and bool(costs.newton < math.inf)
     first = Stage("newton", "feasibility", _NEWTON_STEPS, pays=lambda: costs.prefers_newton)
     stages = [first] * crowded + [Stage("interior-point", "feasibility")] * costs.can_factorise
     return [replace(s, when="infeasible") for s in (*stages, Stage("admm", "feasibility"))]
@@ -117,8 +117,10 @@ def _cone_program(costs: Forecast, warm: bool) -> list[Stage]:
     # A feasible point, in case a limit comes, is worth as much as one step.
     search = replace(search, steps=min(costs.interior_point.step_cost / costs.step, _SEARCH_STEPS))
     exactly = [*_library(costs, True), exact, *searches, *_library(costs, False)]
-    cheap = Stage("lbfgs", steps=costs.exact / costs.step)
-    return [search, *[cheap] * (cheap.steps > _PATIENT_STEPS / 2), *exactly, last_search, _ADMM]
+    # With no curvature, the inner solves grow much harder toward the end than is foretold.
+    worth = _PATIENT_STEPS * (0.5 if costs.interior_point.program.is_linear else 2)
+    cheap = Stage("lbfgs", steps=costs.exact / costs.step, when="feasible")
+    return [search, *[cheap] * bool(cheap.steps > worth), *exactly, last_search, _ADMM]
 
 
 def _opening(costs: Forecast, with_newton: bool) -> list[Stage]:

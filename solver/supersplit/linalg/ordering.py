@@ -70,7 +70,7 @@ def minimum_degree(graph: Any, most_flops: float) -> Fronts | None:
     _begin(nodes, heads)
     while progress["left"]:
         spend()
-        if progress["visits"] > _VISITS + most_flops / _VISIT_FLOPS:
+        if progress["visits"] > 5 * _VISITS + most_flops / _VISIT_FLOPS:
             return None
         if progress["free"] + size > len(pool):
             pool, progress["free"] = _compacted(nodes, pool)

@@ -137,10 +137,10 @@ def _multigrid_side(shorter: System, other: System) -> System:
 
 
 def _factor_pays(system: System) -> bool:
-    """With stored entries, a second is well spent: they may be such that CG is very slow."""
+    """Stored entries may be such that CG is very slow, so half a second is well spent on them."""
     steps = _STEPS if system.operator.stored else 1 if system.inverse else _STEPS / 10
     saved = _SOLVES * (steps * system.step_cost - system.size**2)
-    return _dense_cost(system) <= max(saved, cost.MOMENT * (100 if system.operator.stored else 1))
+    return _dense_cost(system) <= max(saved, 50 * cost.MOMENT * system.operator.stored)
 
 
 def _uneven(system: System) -> bool:

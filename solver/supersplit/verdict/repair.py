@@ -96,10 +96,8 @@ def _shift(lagrangian: Lagrangian) -> bool:
 
 def _shrink(lagrangian: Lagrangian) -> bool:
     """Scale the duals on y down, until what they ask of a norm on x lies in its dual ball."""
-    on_y = [plane for plane in lagrangian.planes if plane.region.space == "y"]
-    movable = [
-        p for p in on_y if (room := p.leeway()) is None or p in lagrangian.sets or room.any()
-    ]
+    on_y = (p for p in lagrangian.planes if p.region.space == "y" and p.dual.ndim == 1)
+    movable = [plane for plane in on_y if plane in lagrangian.sets or np.any(plane.leeway())]
     wrong = lagrangian.unbalanced()
     with np.errstate(divide="ignore"):
         shares = lagrangian.residual[wrong] / lagrangian.on_x({p: p.slope for p in movable})[wrong]

@@ -146,7 +146,8 @@ class MethodOfMultipliers(Optimizer[Multipliers]):
             return float(np.ptp(trail[int(share * len(trail)) - 1 :])) if len(trail) > 2 else np.inf
 
         if violation <= self.tolerance:
-            state.claim = "optimal" if moved(0.8) <= wanted or not state.gains[1] else None
+            if moved(0.8) <= wanted or not state.gains[1]:
+                state.claim = "optimal"
             state.finished = moved(0.5) <= wanted * (SETTINGS.rest if self.model.is_convex else 1)
         state.finished |= penalty.stiffness > SETTINGS.stiffest
         if np.abs(state.x).max() > SETTINGS.runaway * (
