@@ -48,7 +48,7 @@ class Primal(Basic[PrimalState]):
 
     def entries(self) -> Matrix | None:
         """The matrix to read rows from, or None to reach A through its products."""
-        return self.model.operator.entries() if self.model.operator.stored else None
+        return self.model.operator if isinstance(self.model.operator, Matrix) else None
 
     def start(self, x: Array) -> PrimalState:
         room = np.zeros(self.model.y.size if self.rows else 0)
