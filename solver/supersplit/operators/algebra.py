@@ -2,19 +2,21 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Annotated, Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from supersplit.core.errors import InputError
-from supersplit.core.fields import Array, Choice, Number, Several, Values
-from supersplit.operators.base import OPERATORS, Inverse, Operand, Operator
+from supersplit.core.fields import Array, Choice, IndexArray, Number, Several, Values
+from supersplit.operators.base import OPERATORS, Inverse, Operand, Operator, Part
 from supersplit.operators.diagonal import Diagonal, Identity
 from supersplit.operators.filters import in_blocks, rescaled
+from supersplit.operators.joined import Joined, Weighted
+from supersplit.operators.matrix import Matrix
 from supersplit.operators.named import Named, assembled, entry_count
 
 
@@ -22,9 +24,46 @@ def _first(grids: Iterable[tuple[int, ...] | None]) -> tuple[int, ...] | None:
     return next(filter(None, grids), None)
 
 
+@dataclass(frozen=True, eq=False)
+class _Combination(Named):
+    """An operator that counts as stored if its parts do, and then does all that a `Matrix` does."""
+
+    @property
+    @abstractmethod
+    def _as_stored(self) -> Operator:
+        """The same map on the entries of the parts, which are not copied."""
+
+    def gathered(self) -> Matrix | None:
+        return self._as_stored.gathered() if self.stored else super().gathered()
+
+    def rows(self, index: IndexArray) -> Operator:
+        return self._as_stored.rows(index) if self.stored else super().rows(index)
+
+    def columns(self, index: IndexArray) -> Operator:
+        return self._as_stored.columns(index) if self.stored else super().columns(index)
+
+    def row_lengths(self) -> IndexArray | None:
+        return self._as_stored.row_lengths() if self.stored else None
+
+    def part(self, rows: IndexArray, columns: IndexArray) -> Part:
+        return self._as_stored.part(rows, columns) if self.stored else super().part(rows, columns)
+
+
+def _is_diagonal(operator: Operator) -> bool:
+    if isinstance(operator, Scaled):
+        return _is_diagonal(operator.operator)
+    return isinstance(operator, Diagonal | Identity)
+
+
+def _diagonal(operator: Operator) -> Values:
+    if isinstance(operator, Scaled):
+        return operator.factor * _diagonal(operator.operator)
+    return operator.values.reshape(-1) if isinstance(operator, Diagonal) else 1.0
+
+
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
-class Scaled(Named):
+class Scaled(_Combination):
     """`factor` times `operator`. For a factor on each row or column, compose with a `Diagonal`."""
 
     kind = "scaled"
@@ -34,6 +73,14 @@ class Scaled(Named):
     @cached_property
     def shape(self) -> tuple[int, int]:
         return self.operator.shape
+
+    @property
+    def stored(self) -> bool:  # type: ignore[override]
+        return self.operator.stored
+
+    @property
+    def _as_stored(self) -> Operator:
+        return Weighted(self.operator, 1.0, self.factor)
 
     @property
     def x_shape(self) -> tuple[int, ...] | None:
@@ -93,7 +140,7 @@ class Scaled(Named):
 
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
-class Stack(Named):
+class Stack(_Combination):
     """The `operators` one above the other, or side by side.
 
     With `direction` "vertical" they all act on x, and y holds their results in turn. With
@@ -119,14 +166,23 @@ class Stack(Named):
         return self.direction == "vertical"
 
     @cached_property
-    def _spans(self) -> list[slice]:
-        lengths = (part.shape[0 if self._vertical else 1] for part in self.operators)
-        return [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(lengths)])]
+    def _joined(self) -> Joined:
+        return Joined(self.operators, 0 if self._vertical else 1)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._joined.shape
 
     @cached_property
-    def shape(self) -> tuple[int, int]:
-        (m, n), total = self.operators[0].shape, self._spans[-1].stop
-        return (total, n) if self._vertical else (m, total)
+    def stored(self) -> bool:  # type: ignore[override]
+        """Diagonal parts, as for slack variables, are small enough to be stored with the rest."""
+        others = [part for part in self.operators if not _is_diagonal(part)]
+        return bool(others) and all(part.stored for part in others)
+
+    @cached_property
+    def _as_stored(self) -> Operator:
+        parts = [part if part.stored else Matrix(assembled(part)) for part in self.operators]
+        return Joined(parts, self._joined.axis)
 
     @property
     def x_shape(self) -> tuple[int, ...] | None:
@@ -146,49 +202,37 @@ class Stack(Named):
 
     @property
     def x_inverse(self) -> Inverse | None:
-        pairs = [] if self._vertical else zip(self._spans, self.operators, strict=True)
+        pairs = [] if self._vertical else zip(self._joined.spans, self.operators, strict=True)
         return in_blocks([(span, part.x_inverse, part.column_squares) for span, part in pairs])
 
     @property
     def y_inverse(self) -> Inverse | None:
-        pairs = zip(self._spans, self.operators, strict=True) if self._vertical else []
+        pairs = zip(self._joined.spans, self.operators, strict=True) if self._vertical else []
         return in_blocks([(span, part.y_inverse, part.row_squares) for span, part in pairs])
 
-    def _apply(self, products: list[Callable[[Any], Array]], z: Values, whole: bool) -> Array:
-        """Join the products of the `whole` of z; or else add those of each one's part of z."""
-        if whole:
-            return np.concatenate([product(z) for product in products])
-        pieces = (z[span] if isinstance(z, np.ndarray) and z.ndim else z for span in self._spans)
-        total = products[0](next(pieces))
-        for product, piece in zip(products[1:], pieces, strict=True):
-            total += product(piece)
-        return total
-
     def forward(self, x: Array) -> Array:
-        return self._apply([part.forward for part in self.operators], x, self._vertical)
+        return self._joined.forward(x)
 
     def adjoint(self, y: Array) -> Array:
-        return self._apply([part.adjoint for part in self.operators], y, not self._vertical)
+        return self._joined.adjoint(y)
 
     def row_squares(self, weights: Values = 1.0) -> Array:
-        return self._apply([part.row_squares for part in self.operators], weights, self._vertical)
+        return self._joined.row_squares(weights)
 
     def column_squares(self, weights: Values = 1.0) -> Array:
-        products: list[Callable[[Any], Array]] = [part.column_squares for part in self.operators]
-        return self._apply(products, weights, not self._vertical)
+        return self._joined.column_squares(weights)
 
     @property
     def entry_count(self) -> float:
-        return sum(entry_count(part) for part in self.operators)
+        return self._joined.entry_count
 
     def assemble(self) -> Any:
-        stack = sp.vstack if self._vertical else sp.hstack
-        return stack([assembled(part) for part in self.operators], format="csr")
+        return self._joined.assemble()
 
 
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
-class Composition(Named):
+class Composition(_Combination):
     """The product of the `operators`, written as matrices are: the last one acts first."""
 
     kind = "composition"
@@ -209,7 +253,15 @@ class Composition(Named):
     @cached_property
     def _mixing(self) -> list[Operator]:
         """The factors that do more than scale each entry."""
-        return [part for part in self.operators if not isinstance(part, Diagonal | Identity)]
+        return [part for part in self.operators if not _is_diagonal(part)]
+
+    @property
+    def stored(self) -> bool:  # type: ignore[override]
+        return len(self._mixing) == 1 and self._mixing[0].stored
+
+    @cached_property
+    def _as_stored(self) -> Operator:
+        return Weighted(self._mixing[0], *self._scales())
 
     @property
     def x_shape(self) -> tuple[int, ...] | None:
@@ -231,8 +283,8 @@ class Composition(Named):
         """What multiplies the rows, and the columns, of the one mixing factor."""
         at = self.operators.index(self._mixing[0])
         rows, columns = (
-            math.prod((p.values.reshape(-1) for p in side if isinstance(p, Diagonal)), start=1.0)
-            for side in (self.operators[:at], self.operators[at:])
+            math.prod(map(_diagonal, side), start=1.0)
+            for side in (self.operators[:at], self.operators[at + 1 :])
         )
         return rows, columns
 

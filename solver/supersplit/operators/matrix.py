@@ -14,7 +14,7 @@ from supersplit.operators.base import OPERATORS, Part, Squarable
 from supersplit.operators.selection import Selection, cuts_of
 
 _ENTRIES_FOR_RUNS = 1_000_000  # with fewer, a product is too quick to be worth the setup
-_DENSE_SHARE = 0.4  # fuller rows are quicker, and hardly larger, without their indices
+DENSE_SHARE = 0.4  # fuller rows are quicker, and hardly larger, without their indices
 
 
 def _real(values: NDArray[Any]) -> NDArray[Any]:
@@ -167,7 +167,7 @@ class Matrix(Squarable):
         if count == self.size and (index[1:] > index[:-1]).all():  # only empty rows are left out
             starts = matrix.indptr[np.append(index, -1)]
             return Matrix.unchecked(sp.csr_array((matrix.data, matrix.indices, starts), shape))
-        if count < _DENSE_SHARE * shape[0] * shape[1]:
+        if count < DENSE_SHARE * shape[0] * shape[1]:
             return Matrix.unchecked(matrix[index])
         return Matrix.unchecked(Selection(self.arrays, None, shape[1], index).toarray())
 

@@ -108,6 +108,15 @@ class Selection(Part, Squarable):
         columns = np.arange(self.n) if self.kept is None else self.kept
         return _tiles.gram(self.arrays, self.n, self.index, columns, weights, precision)
 
+    def part(self, rows: IndexArray, columns: IndexArray) -> "Selection":
+        if self._dense:
+            entries = self.arrays[0][rows].take(columns, axis=1)
+            return Selection((entries,), None, columns.size, np.arange(rows.size))
+        kept = columns if self.kept is None else self.kept[columns]
+        return Selection(
+            self.arrays, self.runs, self.n, self.index[rows], None if kept.size == self.n else kept
+        )
+
     def toarray(self) -> Raw:
         if self._dense:
             return self.arrays[0]

@@ -130,7 +130,7 @@ class Sharded(Operator):
     def gathered(self) -> Matrix | None:
         if not self.stored:
             return None
-        pieces = [sp.csr_array(block.matrix) for block in self.each("entries").values()]
+        pieces = [sp.csr_array(block.matrix) for block in self.each("gathered").values()]
         stacked = sp.vstack([sp.csr_array((0, self.shape[1])), *pieces], format="coo")
         rows = np.concatenate([np.arange(0), *self.places.values()])[stacked.row]
         return Matrix.unchecked(sp.csr_array((stacked.data, (rows, stacked.col)), self.shape))
