@@ -19,7 +19,7 @@ from supersplit.run.tolerance import default_tolerance
 def resolve(problem: Problem, options: Options) -> Options:
     """The options with every default filled in. Raises InputError if they do not fit the problem.
 
-    It takes no product with A.
+    It takes at most one product with A, and reads no matrix that is still in its file.
     """
     options = with_method_defaults(options)
     start, size = options.start, problem.shape[1]
