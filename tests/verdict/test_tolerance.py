@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import supersplit as ss
 from supersplit.model.options import Options
@@ -41,3 +42,58 @@ def test_a_small_program_is_held_to_its_least_bound():
     assert tolerance(rows) == 1e-7
     assert tolerance(rows, method="cq") == tolerance(rows, steps="geometric") == 2e-4
     assert tolerance([ss.Ball(500.0, radius=0.01, on="y")]) == 1e-6
+
+
+NOISE = 2e-16 * np.random.default_rng(0).normal(size=10_000)
+
+
+@pytest.mark.parametrize(
+    ("gain", "sets", "aims", "expected"),
+    [
+        (1, [ss.Box(-1, 1, on="x")], [], 1e-5),
+        (1e6, [ss.Box(-2, 2, on="x")], [], 2e-5),
+        (1, [], [ss.SquaredDeviation(3, on="x")], 1e-5),
+        (1, [], [ss.SquaredDeviation(3, on="y")], 1e-5),
+        (1, [], [ss.Linear(1, on="x"), ss.Quadratic(sp.eye_array(NOISE.size), on="x")], 1e-5),
+    ],
+)
+def test_round_off_is_told_by_the_rest_of_the_problem(gain, sets, aims, expected):
+    sums = ss.Box(gain * NOISE, gain * NOISE, on="y")
+    problem = ss.Problem(gain * sp.eye_array(NOISE.size), [*sets, sums], aims)
+    assert default_tolerance(problem.model, Options()) == expected
+
+
+def test_limits_that_are_mostly_round_off_have_no_say():
+    assert tolerance([ss.Box(upper=[1e-17, 3e-16, 5], on="y")], method="cq") == 5e-5
+
+
+def test_tiny_units_are_not_round_off():
+    sets = [ss.Box(0, 1, on="x"), ss.Box(2e-17, on="y")]
+    problem = ss.Problem(1e-16 * np.eye(3), sets)
+    assert default_tolerance(problem.model, Options()) == 2e-22
+
+
+@pytest.mark.parametrize("equations", [True, False])
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_transport_between_float32_histograms_is_feasible(unit, equations):
+    weights = np.exp(10 * np.random.default_rng(1).random((2, 12))).astype(np.float32)
+    sums = (np.float32(unit) * weights / weights.sum(axis=1, keepdims=True)).ravel()
+    sums[:] = np.roll(sums, 12 * (sums[:12].sum(dtype=float) > sums[12:].sum(dtype=float)))
+    A = np.r_[np.kron(np.eye(12), np.ones(12)), np.kron(np.ones(12), np.eye(12))]
+    supply = (np.arange(24) < 12) & (not equations)
+    rows = ss.Box(np.where(supply, 0, sums), np.where(supply | equations, sums, INF), on="y")
+    result = ss.solve(ss.Problem(A, [ss.Box(lower=0, on="x"), rows]))
+    assert result.status == "feasible" and result.options["tolerance"] < 1e-6 * unit
+
+
+def test_equations_on_a_matrix_that_was_rounded_to_float32_can_be_met():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(600, 5))
+    data = A @ rng.normal(size=5)
+    result = ss.solve(ss.Problem(A.astype(np.float32), [ss.Box(data, data, on="y")]))
+    assert result.status == "feasible"
+
+
+@pytest.mark.parametrize("bound", [47.5, 1234567, 3e8, 0.1])
+def test_a_bound_that_was_written_is_not_taken_for_rounded(bound):
+    assert tolerance([ss.Box([1e-4 * bound, bound, bound], on="y")]) < 2e-8 * bound
