@@ -1,9 +1,12 @@
 """The two objectives whose data can be wrong in ways of their own: a matrix, and a domain."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import minimize
 from scipy.stats import poisson
 
 import supersplit as ss
@@ -23,6 +26,10 @@ FORMS = pytest.mark.parametrize("form", [np.array, sp.csr_array])
         ([[1e12, 0], [0, -1e-12]], "diagonal entry 1 is -1e-12"),
         ([[1, 1e-12], [1e-12, 0]], "row 1 has entries, but a 0 diagonal"),
         ([[1e12, 1.001], [1.001, 1e-12]], "negative eigenvalue"),
+        ([[1e-320, 1e300], [1e300, 1e-320]], "negative eigenvalue"),
+        ([[1, 1e308], [1e308, 1]], "negative eigenvalue"),
+        ([[1, 1.00001], [1.00001, 1]], "negative eigenvalue"),
+        (np.diag([0, 0, -1]), "diagonal entry 2 is -1"),
         ([[1, np.nan], [np.nan, 1]], "NaN"),
         (np.eye(3), "is 3 x 3, but x has 2 entries"),
     ],
@@ -41,6 +48,28 @@ def test_a_singular_matrix_with_rounding_errors_is_taken(form, dtype):
     kept = sp.csr_array(ss.Quadratic(form(given), on="x").matrix).toarray()
     assert_array_equal(kept, kept.T)
     assert_allclose(kept, given, rtol=1e-3)
+
+
+@FORMS
+@pytest.mark.parametrize("rounded", [np.vectorize(lambda v: float(f"{v:.8g}")), np.float32])
+def test_a_covariance_with_few_digits_gives_the_least_variance(form, rounded):
+    exact = np.cov(np.random.default_rng(0).normal(size=(20, 50)).T)
+    variance = ss.Quadratic(form(rounded(exact).astype(float)), on="x")
+    sets = [ss.Box(0.5 / 50, on="x"), ss.Box(1, 1, on="y")]
+    result = ss.solve(ss.Problem(np.ones((1, 50)), sets, [variance]))
+    budget = {"type": "eq", "fun": lambda x: x.sum() - 1}
+    limits = {"bounds": [(0.01, 1)] * 50, "constraints": budget, "tol": 1e-14}
+    least = minimize(lambda x: x @ exact @ x / 2, np.full(50, 0.02), **limits).fun
+    assert result.reason == "converged" and result.total == pytest.approx(least, rel=2e-3)
+
+
+def test_empty_rows_cost_the_check_no_more_than_their_pointers():
+    matrix = sp.csr_array(([1.0], ([7], [7])), (10**6, 10**6))
+    tracemalloc.start()
+    ss.Quadratic(matrix, on="x")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3 * matrix.indptr.nbytes
 
 
 def test_a_matrix_too_large_to_factor_is_checked_too():

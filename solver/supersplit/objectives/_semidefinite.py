@@ -9,11 +9,13 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from supersplit.core.errors import InputError
-from supersplit.core.fields import Field, Files
+from supersplit.core.fields import Field, Files, IndexArray
 from supersplit.core.spec import parameters
 from supersplit.operators.matrix import Matrix
 
-_ROUNDING = 1e-9  # of entries scaled to a unit diagonal: text files often keep ten digits
+# Of an entry, on a unit diagonal. Data in float64 may have been through float32, or 8 digits of text.
+_ROUNDING = 4 * float(np.finfo(np.float32).eps)
+_EXHAUSTED = 1e-9  # a Lanczos vector this short has left no direction to explore
 _BAND_ENTRIES = 20_000_000  # 160 MB, and about a second to factor
 _LANCZOS_STEPS = 300  # finds an eigenvalue below about -1e-4 times the largest
 _INDEFINITE = "is not positive semidefinite, so the objective is not convex"
@@ -27,28 +29,49 @@ class Semidefinite(Field):
         rows, columns = matrix.shape
         if rows != columns:
             raise InputError(f"must be square, but is {rows} x {columns}")
-        diagonal = matrix.diagonal().astype(np.float64)
-        if diagonal[at := diagonal.argmin()] < 0:
-            raise InputError(f"{_INDEFINITE}: diagonal entry {at} is {diagonal[at]:g}")
-        # With a unit diagonal, one allowance serves variables of any scale.
-        scale = sp.diags_array(1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0)))
-        scaled = scale @ matrix @ scale
-        allowance = max(_ROUNDING, 4 * math.sqrt(rows) * float(np.finfo(matrix.dtype).eps))
-        asymmetry = abs(scaled - scaled.T)
-        if asymmetry.max() > allowance:
-            i, j = divmod(int(asymmetry.argmax()), rows)
-            raise InputError(
-                f"is not symmetric: entry ({i}, {j}) is {matrix[i, j]:.10g}, but ({j}, {i}) is "
-                f"{matrix[j, i]:.10g}; give both triangles"
-            )
-        if (stray := (diagonal == 0) & (abs(scaled).sum(axis=1) > 0)).any():
-            raise InputError(f"{_INDEFINITE}: row {stray.argmax()} has entries, but a 0 diagonal")
-        if _has_eigenvalue_below(scaled, -allowance):
-            raise InputError(f"{_INDEFINITE}: it has a negative eigenvalue")
-        return matrix / 2 + matrix.T / 2 if (matrix != matrix.T).sum() else matrix
+        return matrix if _check(*_without_empty_lines(matrix)) else matrix / 2 + matrix.T / 2
 
     def read(self, value: Any, files: Files | None) -> Any:
         return files.matrix(value) if files and isinstance(value, str | Mapping) else value
+
+
+def _without_empty_lines(matrix: Any) -> tuple[Any, IndexArray]:
+    """The rows and columns with entries, and their numbers. So the check costs what these do."""
+    if not sp.issparse(matrix):
+        return matrix, np.arange(len(matrix))
+    entries = matrix.tocoo()
+    used = np.union1d(entries.row, entries.col) if entries.nnz else np.zeros(1, np.intp)
+    if used.size == matrix.shape[0]:
+        return matrix, used
+    places = used.searchsorted(entries.row), used.searchsorted(entries.col)
+    return sp.csr_array((entries.data, places), (used.size, used.size)), used
+
+
+def _check(matrix: Any, names: IndexArray) -> bool:
+    """Raises InputError for more than rounding. Returns whether it is exactly symmetric."""
+    diagonal = matrix.diagonal().astype(np.float64)
+    if diagonal[at := diagonal.argmin()] < 0:
+        raise InputError(f"{_INDEFINITE}: diagonal entry {names[at]} is {diagonal[at]:g}")
+    # With a unit diagonal, one allowance serves variables of any scale.
+    scale = sp.diags_array(1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        scaled = scale @ matrix @ scale
+        asymmetry = abs(scaled - scaled.T)
+    allowance = _ROUNDING * math.sqrt((matrix != 0).sum(axis=1).max())
+    if asymmetry.max() > allowance:
+        i, j = divmod(int(asymmetry.argmax()), names.size)
+        raise InputError(
+            f"is not symmetric: entry ({names[i]}, {names[j]}) is {matrix[i, j]:.10g}, but "
+            f"({names[j]}, {names[i]}) is {matrix[j, i]:.10g}; give both triangles"
+        )
+    if (stray := (diagonal == 0) & ((matrix != 0).sum(axis=1) > 0)).any():
+        raise InputError(
+            f"{_INDEFINITE}: row {names[stray.argmax()]} has entries, but a 0 diagonal"
+        )
+    # No entry of a semidefinite matrix is above its diagonal. That rules out overflow below.
+    if not abs(scaled).max() <= 1 + allowance or _has_eigenvalue_below(scaled, -allowance):
+        raise InputError(f"{_INDEFINITE}: it has a negative eigenvalue")
+    return not (matrix != matrix.T).sum()
 
 
 def _has_eigenvalue_below(matrix: Any, level: float) -> bool:
@@ -84,7 +107,7 @@ def _least_ritz_value(matrix: Any) -> float:
         diagonal.append(float(image @ vector))
         image -= diagonal[-1] * vector
         beside.append(float(np.linalg.norm(image)))
-        if beside[-1] <= _ROUNDING:
+        if beside[-1] <= _EXHAUSTED:
             break
         previous, vector = vector, image / beside[-1]
     return float(scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1])[0])
