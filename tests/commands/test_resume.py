@@ -11,6 +11,7 @@ from commands.problems import PROBLEM, planted
 from supersplit.model.options import Options
 from supersplit.parallel import local, steering
 from supersplit.parallel.messages import Timing
+from supersplit.run import tolerance
 
 SLOW = "--method cq --steps none --min-iterations 20"
 
@@ -88,6 +89,42 @@ def test_another_problems_checkpoint_is_refused_and_kept(run, change, cause):
     assert Path("r/checkpoint/0.npz").read_bytes() == before
     assert run(line).status == 0
     assert not Path("r/checkpoint").exists()  # nothing is left to go on with
+
+
+def floored(least, aim=0.0):
+    floor = ss.CustomSet(lambda z: np.maximum(z, least), on="y")
+    fit = ss.CustomObjective(lambda z: np.sum((z - aim) ** 2), lambda z: 2 * (z - aim), on="x")
+    return ss.Problem(np.eye(2), [floor], [fit])
+
+
+@pytest.mark.parametrize("changed", [floored(5.0), floored(0.5), floored(1.0, aim=3.0)])
+def test_a_changed_function_makes_another_problem(tmp_path, changed):
+    saving = {"checkpoint": tmp_path, "resume": True}
+    ss.solve(floored(1.0), **saving)
+    assert iterates(floored(1.0), **saving)[1] == []
+    with pytest.raises(ss.InputError, match="another problem"):
+        ss.solve(changed, **saving)
+
+
+def test_a_kept_outcome_is_rechecked(tmp_path, caplog):
+    def gapped(least):
+        """The sets differ only between 0 and `least`, where no sample falls."""
+        keep = ss.CustomSet(lambda z: np.where((z >= 0) & (z < least), least, z), on="y")
+        return ss.Problem(np.eye(2), [keep])
+
+    saving = {"checkpoint": tmp_path, "resume": True, "tolerance": 1e-6}
+    ss.solve(gapped(0.25), **saving)
+    result = ss.solve(gapped(0.5), **saving)
+    assert result.status == "feasible" and result.x.min() > 0.499
+    assert "fails its recheck" in caplog.text
+
+
+def test_a_checkpoint_outlives_a_change_of_the_default_tolerance(tmp_path, monkeypatch):
+    options = {"method": "cq", "min_iterations": 9, "checkpoint": tmp_path, "resume": True}
+    earlier = ss.solve(planted(), max_iterations=3, **options)
+    monkeypatch.setattr(tolerance, "_SHARE", 3e-5)
+    result, seen = iterates(planted(), max_iterations=4, **options)
+    assert result.options["tolerance"] > earlier.options["tolerance"] and seen[0] == (0, 3)
 
 
 @pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:-40], bytes.swapcase])

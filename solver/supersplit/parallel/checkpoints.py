@@ -21,10 +21,13 @@ from supersplit.core import state
 from supersplit.core.errors import InputError
 from supersplit.core.fields import Array
 from supersplit.methods.base import METHODS
+from supersplit.model.model import Model
 from supersplit.model.result import Run
 from supersplit.operators.foreign import is_built_in
 from supersplit.run.driver import Outcome
 from supersplit.run.solver import Solver
+from supersplit.run.tolerance import default_tolerance
+from supersplit.sets.base import Set
 
 FORMAT = 1
 OPEN_ENDS = ("cancelled", "time-limit", "iteration-limit")
@@ -32,6 +35,7 @@ OPEN_ENDS = ("cancelled", "time-limit", "iteration-limit")
 _MAY_CHANGE = ("time_limit", "max_iterations", "starts", "shards")
 # How far a product may differ on another machine. A user's operator may work in float32.
 _ROUNDING, _FOREIGN_ROUNDING = 1e-9, 1e-4
+_SAMPLED = (1.0, -1.0, 100.0)
 
 _log = logging.getLogger("supersplit")
 
@@ -62,6 +66,7 @@ class CheckpointFolder:
 
     def __init__(self, folder: str | os.PathLike[str], solver: Solver, resume: bool) -> None:
         self._folder, self._problem, self._options = Path(folder), solver.problem, solver.options
+        self._judge = solver.setup.judge
         self._resume, self._stale, self._warned = resume, not resume, False
 
     def load(self) -> tuple[dict[int, Outcome], dict[int, bytes]]:
@@ -70,8 +75,10 @@ class CheckpointFolder:
         for start, path in sorted(_files(self._folder).items()) if self._resume else ():
             if start >= self._options.starts or not (saved := self._read(path)):
                 continue
-            if saved["outcome"] and not self._may_go_on(saved["outcome"].run):
-                outcomes[start] = saved["outcome"]
+            if (outcome := saved["outcome"]) and not self._still_holds(outcome):
+                _log.warning("%s fails its recheck on this problem; that start begins again.", path)
+            elif outcome and not self._may_go_on(outcome.run):
+                outcomes[start] = outcome
             elif readable(checkpoint := saved["checkpoint"].tobytes()):
                 checkpoints[start] = checkpoint
         return outcomes, checkpoints
@@ -86,8 +93,10 @@ class CheckpointFolder:
             return None
         ours, theirs = self._origin["options"], saved["options"]
         advice = "to start afresh, do not resume"
-        if saved["terms"] != self._origin["terms"] or not self._is_our_image(saved["image"]):
+        if not self._is_our_problem(saved):
             raise InputError(f"{self._folder}: is the checkpoint of another problem; {advice}")
+        if self._origin["default tolerance"] and saved.get("default tolerance", True):
+            theirs["tolerance"] = ours["tolerance"]  # another release may have another default
         # An option that only one of two releases knows is no change of the user's.
         if changed := [name for name in ours if theirs.get(name, ours[name]) != ours[name]]:
             raise InputError(
@@ -95,6 +104,27 @@ class CheckpointFolder:
                 f"{', '.join(_MAY_CHANGE)} may change; {advice}"
             )
         return saved
+
+    def _is_our_problem(self, saved: dict[str, Any]) -> bool:
+        ours = self._origin
+        return (
+            saved["terms"] == ours["terms"]
+            and self._is_our_image(saved["image"])
+            and _alike(saved.get("samples", ours["samples"]), ours["samples"])
+        )
+
+    def _is_our_image(self, image: Array) -> bool:
+        ours = self._origin["image"]
+        share = _ROUNDING if is_built_in(self._problem.operator) else _FOREIGN_ROUNDING
+        typical = np.median(np.abs(ours[ours != 0])) if ours.any() else 0.0  # for sums that cancel
+        return bool(np.allclose(image, ours, share, share * typical, equal_nan=True))
+
+    def _still_holds(self, outcome: Outcome) -> bool:
+        """Whether the judge says of its point what was said then."""
+        with np.errstate(all="ignore"):
+            point, run = self._judge.measure(outcome.x), outcome.run
+        now, then = (np.array([*held.objectives.values()]) for held in (point, run))
+        return point.feasible == (run.status == "feasible") and _alike(then, now)
 
     def _may_go_on(self, run: Run) -> bool:
         """Whether the limit at which it ended has been raised since."""
@@ -104,23 +134,20 @@ class CheckpointFolder:
 
     @cached_property
     def _origin(self) -> dict[str, Any]:
-        """A is known by its image of one vector, which any operator can give."""
+        """A is known by its image of one vector, and a term written in Python by `_samples`."""
         probe = 1 + np.random.default_rng(0).random(self._problem.shape[1])
         names = self._options.__dataclass_fields__.keys() - _MAY_CHANGE
         options = self._options.to_tree()
+        default = default_tolerance(self._problem.model, self._options)
         return {
             "format": FORMAT,
             "terms": _digest([self._problem.shape, self._problem.outline()]),
             "options": {name: _digest(options.get(name)) for name in sorted(names)},
+            "default tolerance": self._options.tolerance == default,
+            "samples": _samples(self._problem.model),
             # In a context of its own, or it would count among the products of a running start.
             "image": contextvars.Context().run(self._problem.operator.matvec, probe),
         }
-
-    def _is_our_image(self, image: Array) -> bool:
-        ours = self._origin["image"]
-        share = _ROUNDING if is_built_in(self._problem.operator) else _FOREIGN_ROUNDING
-        typical = np.median(np.abs(ours[ours != 0])) if ours.any() else 0.0  # for sums that cancel
-        return bool(np.allclose(image, ours, share, share * typical, equal_nan=True))
 
     def save(self, start: int, checkpoint: bytes | None, outcome: Outcome | None = None) -> None:
         """A folder that cannot be written costs the checkpoint, never the solve."""
@@ -146,6 +173,30 @@ class CheckpointFolder:
             if not self._warned:
                 _log.warning("No checkpoint can be kept in %s: %s.", self._folder, error.strerror)
             self._warned = True
+
+
+def _alike(theirs: Array, ours: Array) -> bool:
+    return theirs.shape == ours.shape and np.allclose(theirs, ours, _FOREIGN_ROUNDING, 0, True)
+
+
+def _samples(model: Model) -> Array:
+    """The distance or the value of each term that is written in Python, at a few points."""
+    samples = []
+    for placed in (*model.sets(), *model.objectives):
+        term = placed.term
+        if type(term).__module__.startswith("supersplit.") and not any(
+            map(callable, vars(term).values())
+        ):
+            continue
+        measure = term.distance if isinstance(term, Set) else term.value
+        probe = 1 + np.random.default_rng(0).random(placed.region.size)
+        for factor in _SAMPLED:
+            try:
+                with np.errstate(all="ignore"):
+                    samples.append(measure(factor * probe))
+            except Exception:  # the point may lie outside its domain
+                samples.append(np.nan)
+    return np.array(samples, np.float64)
 
 
 def _digest(item: Any) -> str:
