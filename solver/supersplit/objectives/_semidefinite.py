@@ -13,7 +13,7 @@ from supersplit.core.fields import Field, Files, IndexArray
 from supersplit.core.spec import parameters
 from supersplit.operators.matrix import Matrix
 
-# Of an entry, on a unit diagonal. Data in float64 may have been through float32, or 8 digits of text.
+# Of an entry, on a unit diagonal. Float64 data may have been through float32, or 8 digits of text.
 _ROUNDING = 4 * float(np.finfo(np.float32).eps)
 _EXHAUSTED = 1e-9  # a Lanczos vector this short has left no direction to explore
 _BAND_ENTRIES = 20_000_000  # 160 MB, and about a second to factor

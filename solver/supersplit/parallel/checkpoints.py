@@ -21,7 +21,7 @@ from supersplit.core import state
 from supersplit.core.errors import InputError
 from supersplit.core.fields import Array
 from supersplit.methods.base import METHODS
-from supersplit.model.model import Model
+from supersplit.model.model import Model, Placed
 from supersplit.model.result import Run
 from supersplit.operators.foreign import is_built_in
 from supersplit.run.driver import Outcome
@@ -182,18 +182,18 @@ def _alike(theirs: Array, ours: Array) -> bool:
 def _samples(model: Model) -> Array:
     """The distance or the value of each term that is written in Python, at a few points."""
     samples = []
-    for placed in (*model.sets(), *model.objectives):
+    terms: list[Placed[Any]] = [*model.sets(), *model.objectives]
+    for placed in terms:
         term = placed.term
-        if type(term).__module__.startswith("supersplit.") and not any(
-            map(callable, vars(term).values())
-        ):
+        built_in = type(term).__module__.startswith("supersplit.")
+        if built_in and not any(map(callable, vars(term).values())):
             continue
         measure = term.distance if isinstance(term, Set) else term.value
         probe = 1 + np.random.default_rng(0).random(placed.region.size)
         for factor in _SAMPLED:
             try:
                 with np.errstate(all="ignore"):
-                    samples.append(measure(factor * probe))
+                    samples.append(measure(np.multiply(factor, probe)))
             except Exception:  # the point may lie outside its domain
                 samples.append(np.nan)
     return np.array(samples, np.float64)

@@ -68,7 +68,7 @@ def default_tolerance(model: Model, options: Options) -> float:
 
 
 def _is_round_off(size: Values, scale: float) -> NDArray[np.bool_]:
-    """Whether a bound stands for 0 beside numbers of this scale. One that is tiny is likelier to."""
+    """Whether a bound stands for 0 beside numbers of this scale. A tiny one is likelier to."""
     return np.less(size, max(_LAST_DIGITS * scale, _ROUND_OFF * min(scale, 1.0)))
 
 
