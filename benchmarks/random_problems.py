@@ -6,6 +6,9 @@ in floating point, even where the problem is degenerate.
 
 A wild problem gives that up: its data are any floats. Its solution, slacks and multipliers are
 spread too, which no scaling undoes; or all its bounds are 0. Its far starts reach 1e12.
+
+Unless a problem is plain, it may also be in tiny or huge units, be rounded to float32, or have its
+terms written as Python functions; and its A is written in any of the ways in FORMS.
 """
 
 import dataclasses
@@ -16,15 +19,44 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import supersplit as ss
+from supersplit.operators import Composition, Diagonal, Scaled, Stack
 
 FAMILIES = ("linear", "quadratic", "least-squares", "lasso", "ball")
 # A capped problem would be unbounded, but for large bounds that are below ABSENT, and so are real.
 SHARES = {"optimal": 0.7, "infeasible": 0.16, "unbounded": 0.11, "capped": 0.03}
+LOOSE = "capped", "rounded"  # the truths whose optimum is only bounded above
 ABSENT = 1e19
 OCTAVES = 40  # twelve orders of magnitude
 CLOSING = 4.0  # the multiplier of the row that balances all others; it keeps that row's size near 1
 ROUNDING = 1e-9  # the share of a sum's terms by which two ways to work it out may differ
 NEAR_ZERO = 1e-6  # in units of the well-scaled cost: no relative gap is asked of less
+FAR_OCTAVES = -40, 25  # further shifts of the units; any higher, and a bound would stand for none
+FAR_SHARE, SINGLE_SHARE, CUSTOM_SHARE = 0.25, 0.2, 0.2
+
+
+def _halves(A, axis, forms):
+    parts = np.array_split(A, min(2, A.shape[axis]), axis)
+    direction = ("vertical", "horizontal")[axis]
+    return Stack([form(part) for form, part in zip(forms, parts, strict=False)], direction)
+
+
+def _weighted(A):
+    rows, columns = (2.0 ** (np.arange(size) % 5 - 2) for size in A.shape)
+    inner = (A / rows[:, None] / columns).astype(A.dtype)
+    return Composition([Diagonal(rows), sp.csr_array(inner), Diagonal(columns)])
+
+
+FORMS = {
+    "dense": np.array,
+    "sparse": sp.csr_array,
+    "operator": aslinearoperator,
+    "by columns": sp.csc_array,
+    "vertical": lambda A: _halves(A, 0, [sp.csr_array, np.array]),
+    "horizontal": lambda A: _halves(A, 1, [sp.csr_array, sp.csr_array]),
+    "half stored": lambda A: _halves(A, 0, [aslinearoperator, sp.csr_array]),
+    "scaled": lambda A: Scaled(A / -4, -4),
+    "weighted": _weighted,
+}
 
 
 @dataclass(frozen=True)
@@ -33,26 +65,30 @@ class Draw:
 
     Attributes:
         problem: its options hold the start, if that is far away.
+        stated: the same problem, with no term written in Python.
         A: its entries, dense, whether it stores them or not.
-        truth: a key of SHARES.
+        truth: a key of SHARES; or "rounded", if it was optimal before it was rounded to float32.
         x: a point of the sets on x. It is feasible unless none is, and optimal if truth says so.
-        least: the optimum; inf if infeasible, -inf if unbounded; if capped, an upper bound of it.
+        least: the optimum; inf if infeasible, -inf if unbounded; if capped or rounded, an upper
+            bound of it.
         unit: what a cost of 1 in the well-scaled problem has become.
+        traits: how it is written.
     """
 
     problem: ss.Problem
+    stated: ss.Problem
     A: np.ndarray
     family: str
     truth: str
     x: np.ndarray
     least: float
     unit: float
-    stored: bool
+    traits: tuple[str, ...]
 
     def __str__(self):
-        form = "stored" if self.stored else "operator"
-        start = ", far start" if "start" in self.problem.options else ""
-        return f"{self.family}, {self.truth}, {self.A.shape[0]} x {self.A.shape[1]} {form}{start}"
+        size = "{} x {}".format(*self.A.shape)
+        start = ["far start"] if "start" in self.problem.options else []
+        return ", ".join([self.family, self.truth, size, *self.traits, *start])
 
 
 class _Plant:
@@ -171,20 +207,23 @@ class _Plant:
         return None
 
 
-def draw(seed, scaled=True, wild=False):
+def draw(seed, scaled=True, wild=False, plain=False):
     """Problem number `seed`; or, if not `scaled`, the well-scaled problem that it is made from."""
     rng = np.random.default_rng(seed)
     plant = _Plant(rng, FAMILIES[seed % len(FAMILIES)], wild)
+    more, plain = np.random.default_rng([seed, 1]), plain or not scaled
+    far = not plain and more.random() < FAR_SHARE
+    shifts = dict(zip(("x", "y", "cost"), far * more.choice(FAR_OCTAVES, 3), strict=True))
 
-    def scales(size, even):
+    def scales(size, even, of="y"):
         width = 0 if even else rng.choice([0, OCTAVES // 4, OCTAVES // 2, OCTAVES])
-        first = rng.integers(OCTAVES - width + 1) - OCTAVES // 2
+        first = rng.integers(OCTAVES - width + 1) - OCTAVES // 2 + shifts[of]
         first += rng.random() if wild else 0
         return 2.0 ** (scaled * (first + rng.integers(width + 1, size=size)))
 
     # An entry of x, or of a part of y, is that of the well-scaled problem times its unit.
     units = {name: scales(len(rows), name != "rows") for name, rows in plant.parts.items()}
-    units["x"], unit = scales(plant.n, plant.even_columns), float(scales(1, True)[0])
+    units["x"], unit = scales(plant.n, plant.even_columns, "x"), float(scales(1, True, "cost")[0])
     A = np.vstack([units[name][:, None] * rows for name, rows in plant.parts.items()]) / units["x"]
     names = np.repeat(list(plant.parts), [len(rows) for rows in plant.parts.values()])
     blocks = [ss.Block(name, "y", names == name) for name in plant.parts]
@@ -197,17 +236,60 @@ def draw(seed, scaled=True, wild=False):
         options["start"] = 10 ** rng.uniform(2, 8) * rng.standard_normal(plant.n) * units["x"]
         if wild and rng.random() < 0.5:
             options["start"] = np.full(plant.n, 1e12)
-    form = [np.array, sp.csr_array][rng.integers(2)] if stored else aslinearoperator
+    form = ["dense", "sparse"][rng.integers(2)] if stored else "operator"
+    form = form if plain else str(more.choice(list(FORMS)))
     objectives = _objectives(plant, units, unit)
-    problem = ss.Problem(form(A), constraints, objectives, blocks=blocks, options=options)
-    drawn = Draw(problem, A, plant.family, plant.truth, x, np.inf, unit, stored)
+    solvable = not plain and plant.truth == "optimal"
+    single, custom = solvable & (more.random(2) < [SINGLE_SHARE, CUSTOM_SHARE])
+    if single:
+        A = A.astype(np.float32)
+    given, A = FORMS[form](A), A.astype(float)
+    if single:
+        entries = {"x": x, "rows": A[names == "rows"] @ x}
+        constraints = [_rounded(t, entries[t.on]) if t.kind == "box" else t for t in constraints]
+    problem = stated = ss.Problem(given, constraints, objectives, blocks=blocks, options=options)
+    if custom:
+        terms = [[_in_python(placed.term) for placed in own] for own in _placed(stated.model)]
+        problem = ss.Problem(given, *terms, blocks=blocks, options=options)
+    traits = {form: True, "far units": far, "float32": single, "custom terms": custom}
+    traits = tuple(name for name, holds in traits.items() if holds)
+    drawn = Draw(problem, stated, A, plant.family, plant.truth, x, np.inf, unit, traits)
     if plant.truth == "infeasible":
         return drawn
     least = total(drawn, x)[0]
+    if single:
+        least = np.inf if proximity(drawn, x) else least
+        return dataclasses.replace(drawn, truth="rounded", least=least)
     if plant.ray.any():
         least += reach * unit * (plant.cost @ plant.ray)
     truth = "unbounded" if np.isinf(least) else plant.truth
     return dataclasses.replace(drawn, truth=truth, least=least)
+
+
+def _placed(model):
+    return model.sets(), model.objectives
+
+
+def _rounded(box, z):
+    """In float32. An equation goes to the nearest number, and any other bound keeps z inside."""
+    sides = []
+    for sign, bound in ((-1, box.lower), (1, box.upper)):
+        wide = sign * np.maximum(sign * bound, sign * z)
+        near = wide.astype(np.float32)
+        outer = np.where(sign * near < sign * wide, np.nextafter(near, sign * np.inf), near)
+        sides.append(np.where(box.lower == box.upper, z.astype(np.float32), outer))
+    return ss.Box(*sides, on=box.on)
+
+
+def _in_python(term):
+    """A ball or a smooth objective, as a user would write it."""
+    if term.kind == "ball":
+        return ss.CustomSet(term.project, on=term.on)
+    if term.kind in ("box", "l1"):
+        return term
+    sign = term.sign
+    functions = lambda z: sign * term.value(z), lambda z: sign * term.gradient(z)
+    return ss.CustomObjective(*functions, weight=term.weight, on=term.on)
 
 
 def _boxes(plant, units, scaled):
@@ -258,7 +340,7 @@ def _entries(drawn, term, x):
 def total(drawn, x):
     """The total at x, and how much of it may be rounding."""
     value = size = 0.0
-    for term in drawn.problem.objectives:
+    for term in drawn.stated.objectives:
         z, sums = _entries(drawn, term, x)
         if term.kind == "linear":
             own = (-1 if term.maximize else 1) * term.coefficients @ z
@@ -277,7 +359,7 @@ def total(drawn, x):
 def proximity(drawn, x):
     """dist(x, C) + dist(Ax, Q), less all that the rounding of Ax could account for."""
     squares = {"x": 0.0, "y": 0.0}
-    for term in drawn.problem.constraints:
+    for term in drawn.stated.constraints:
         z, sums = _entries(drawn, term, x)
         error = x.size * np.finfo(float).eps * sums
         if term.kind == "ball":
@@ -309,7 +391,7 @@ def contradictions(drawn, result):
             )
     if not abs(result.total - value) <= rounding + ROUNDING * drawn.unit:
         found.append(f"total {result.total:.9g}, but x has {value:.9g}")
-    if result.reason == "unbounded" and drawn.truth != "capped" and drawn.least > -np.inf:
+    if result.reason == "unbounded" and drawn.truth not in LOOSE and drawn.least > -np.inf:
         found.append("unbounded, but the total has a floor")
     if result.reason == "unbounded" and not _is_ray(drawn, result.ray):
         found.append("unbounded, but the ray leaves a set or does not descend")
@@ -324,19 +406,21 @@ def contradictions(drawn, result):
 
 def _is_ray(drawn, ray):
     """A capped problem may have another ray than the one that was capped."""
-    for term in drawn.problem.constraints:
+    for term in drawn.stated.constraints:
         z, sums = _entries(drawn, term, ray)
         ahead = 0.0 if term.kind == "ball" else np.where(z > 0, term.upper, -term.lower)
         if ((np.abs(z) > ROUNDING * sums) & (ahead < ABSENT)).any():
             return False
-    linear, *curved = drawn.problem.objectives
+    linear, *curved = drawn.stated.objectives
+    if linear.kind != "linear":
+        return False
     flat = all((abs(t.matrix @ ray) <= ROUNDING * abs(t.matrix) @ abs(ray)).all() for t in curved)
     return flat and (-1 if linear.maximize else 1) * linear.coefficients @ ray < 0
 
 
 def _allowance(drawn, result, value):
     allowed = result.options["gap"] * abs(value) + NEAR_ZERO * drawn.unit
-    first = drawn.problem.objectives[0]
+    first = drawn.stated.objectives[0]
     if drawn.least == 0 and first.kind == "squared-deviation":  # data met to the tolerance
         allowed += first.weight * result.options["tolerance"] ** 2 / first.reference.size
     return allowed
@@ -346,4 +430,4 @@ def is_lax(drawn, result):
     """Whether only its tolerance makes the result true: it is over 1% better than is possible."""
     value = total(drawn, result.x)[0]
     gained = drawn.least - value > 0.01 * abs(value) + NEAR_ZERO * drawn.unit
-    return result.status == "feasible" and drawn.truth != "capped" and gained
+    return result.status == "feasible" and drawn.truth not in LOOSE and gained

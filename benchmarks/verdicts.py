@@ -19,9 +19,9 @@ from random_problems import FAMILIES, contradictions, draw, has_verdict, is_lax,
 LEAST_SHARE = 0.95
 
 
-def solved(seed, wild, options):
+def solved(seed, manner, options):
     """The outcome for one seed, and what there is to say of it."""
-    drawn = draw(seed, wild=wild)
+    drawn = draw(seed, **manner)
     try:
         result = ss.solve(drawn.problem, **options)
     except Exception as error:
@@ -38,7 +38,7 @@ def solved(seed, wild, options):
 
 def confirmed(seed):
     """Whether an exact solver finds the truth in the well-scaled problem, and scaling keeps it."""
-    drawn, scaled = draw(seed, scaled=False), draw(seed)
+    drawn, scaled = draw(seed, scaled=False), draw(seed, plain=True)
     problem = drawn.problem
     if drawn.truth == "infeasible":  # it may have a ray too, which a library would report instead
         problem = dataclasses.replace(problem, objectives=[])
@@ -60,16 +60,18 @@ def main():
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
     parser.add_argument("--own", action="store_true", help="without HiGHS and Clarabel")
     parser.add_argument("--wild", action="store_true", help="see random_problems.py")
+    parser.add_argument("--plain", action="store_true", help="likewise")
     parser.add_argument("--time-limit", type=float, default=10.0, help="seconds for each problem")
     parser.add_argument("--lax", action="store_true", help="list the lax verdicts too")
     parser.add_argument("--generator", action="store_true", help="check the generator instead")
     flags = parser.parse_args()
     options = {"time_limit": flags.time_limit} | ({"libraries": False} if flags.own else {})
+    manner = {"wild": flags.wild, "plain": flags.plain}
     seeds = range(flags.first, flags.first + flags.count * len(FAMILIES))
     seeds = [seed for seed in seeds if FAMILIES[seed % len(FAMILIES)] in flags.families]
     tallies, began = {family: Counter() for family in flags.families}, time.perf_counter()
     for seed in seeds[: flags.count]:
-        outcome, said = confirmed(seed) if flags.generator else solved(seed, flags.wild, options)
+        outcome, said = confirmed(seed) if flags.generator else solved(seed, manner, options)
         tallies[FAMILIES[seed % len(FAMILIES)]][outcome] += 1
         if outcome in ("FALSE", "none") or (outcome == "lax" and flags.lax):
             print(f"{outcome:6}seed {seed}, {said}", flush=True)

@@ -33,7 +33,7 @@ def assert_optimal(result, least):
 def test_random_problems_get_true_verdicts(libraries, wild):
     verdicts = 0
     for seed in range(5000, 5030):
-        drawn = random_problems["draw"](seed, wild=wild)
+        drawn = random_problems["draw"](seed, wild=wild, plain=True)
         result = ss.solve(drawn.problem, libraries=libraries, max_iterations=1000)
         assert random_problems["contradictions"](drawn, result) == [], f"seed {seed}"
         verdicts += random_problems["has_verdict"](result)
