@@ -114,9 +114,9 @@ def _single_error(space: Space) -> float:
     fractions, powers = np.frexp(sizes)
     single = fractions == fractions.astype(np.float32)
     digits = sizes / 10 ** np.floor(np.log10(sizes) + 1 - _WRITTEN_DIGITS)
-    short = (np.ldexp(fractions, _WRITTEN_BITS) % 1 == 0) | (digits % 1 == 0)
-    counts = (sizes % 1 == 0) & (powers <= np.finfo(np.float32).nmant)
-    if not (single & ~short & ~counts).any():
+    written = (digits % 1 == 0) | ((sizes % 1 == 0) & (powers <= np.finfo(np.float32).nmant))
+    long = np.ldexp(fractions[single & ~written], _WRITTEN_BITS) % 1 != 0
+    if 2 * long.sum() <= long.size:  # 15 in 16 of rounded numbers are long
         return 0.0
     equations = float(np.linalg.norm(sizes[single & (lower == upper)]))
     return _SINGLE * max(equations, float(sizes[single].max()))
