@@ -10,7 +10,7 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -126,13 +126,15 @@ def _table(lines: list[_Line], dialect: Dialect, remarks: list[str], size: int |
     start = _first_data(rows, numeric, width, dialect.header)
     names = [row.cells for row in rows[:start]] or [dialect.split(line) for line in remarks]
     headers = _headers(names, width)
+    if start and not headers and dialect.header is None and dialect.delimiter != " ":
+        _refuse_spare_names(rows[start - 1], rows[start], width)
     body = [_filled(row, width, numeric[-1] + 1) for row in _trimmed(rows[start:], size)]
     decimal = dialect.decimal or numerals.decimal_mark(
         ((row.number, row.cells[i]) for row in body for i in numeric), dialect.delimiter
     )
     values, faults = _numbers(body, decimal)
     empty = np.array([[not cell for cell in row.cells] for row in body])
-    used = _used(body, numeric)
+    used = _with_named_gaps(_used(body, numeric), empty, headers)
     numbered = headers and headers[0][used[0]].lower() in _ROW_NUMBERS
     if numbered and len(used) > 1 and _counts(values[:, used[0]]):
         del used[0]
@@ -198,11 +200,11 @@ def _is_numbering(rows: list[_Row]) -> bool:
     if not first.cells[0]:
         return all(row.cells[0] == str(i) for i, row in enumerate(below))
     cells = [cell for row in below for cell in row.cells[skip:]]
-    if not all(re.search("(?i)[.,e]|inf", cell) for cell in cells):
-        return False
-    if any(re.search(r"[.,]0$", cell) for cell in cells):
+    fractions = all(re.search("(?i)[.,e]|inf", cell) for cell in cells)
+    if fractions and any(re.search(r"[.,]0$", cell) for cell in cells):
         return len(numbers) > 1  # whatever wrote 2.0 would not have written 2
-    if len(numbers) > 2:
+    counts_on = cells[:2] == [str(len(numbers)), str(len(numbers) + 1)]
+    if len(numbers) > 2 and not counts_on:
         raise InputError(
             f"line {first.number} could number the columns or be data; "
             "state header = true or header = false"
@@ -250,6 +252,25 @@ def _used(body: list[_Row], numeric: list[int]) -> list[int]:
     columns = zip(*(row.kinds for row in body), strict=True)
     filled = [i for i, kinds in enumerate(columns) if any(kind in kinds for kind in counted)]
     return list(range(numeric[0], max(filled + numeric) + 1))
+
+
+def _with_named_gaps(used: list[int], empty: Any, headers: list[list[str]]) -> list[int]:
+    """A column beside the numbers that has a name and no values is data whose cells are empty."""
+    gaps = {i for i, name in enumerate(headers[0] if headers else []) if name and empty[:, i].all()}
+    first, last = used[0], used[-1]
+    while first - 1 in gaps:
+        first -= 1
+    while last + 1 in gaps:
+        last += 1
+    return list(range(first, last + 1))
+
+
+def _refuse_spare_names(above: _Row, first: _Row, width: int) -> None:
+    if above.number == first.number - 1 and 1 < width < len(above.kinds.rstrip()):
+        raise InputError(
+            f"line {above.number} names a column {above.cells[width][:40]!r}, for which the lines "
+            "below have no cell; add it or, if that line is a title, state header = true"
+        )
 
 
 def _headers(rows: list[list[str]], width: int) -> list[list[str]]:

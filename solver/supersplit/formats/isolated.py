@@ -1,6 +1,6 @@
 """Runs other libraries' compiled parsers in a child process.
 
-SciPy's MATLAB reader, HDF5 and HiGHS can crash, hang or exhaust the memory on a damaged file. Here
+SciPy's MATLAB reader and HDF5 can crash, hang or exhaust the memory on a damaged file. Here
 that costs one child, and the user gets a message. Values cross the pipe as JSON and raw arrays.
 """
 
