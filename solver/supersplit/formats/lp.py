@@ -258,7 +258,7 @@ class _Reader:
         return self._lines[self._at] != self._lines[self._at - 1]
 
     def _listed(self) -> int:
-        """A variable of a section after the rows. The format allows a new one, but few are meant."""
+        """A variable of a section after the rows. It may be new, but is then suspect."""
         if (name := self._words[self._at]) not in self._program.columns:
             self._unused.append((self._lines[self._at], name))
         return self._variable()

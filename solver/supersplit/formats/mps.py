@@ -280,7 +280,7 @@ class _Reader:
     def _counted(self, section: str) -> list[_Limit]:
         """A file may hold alternative sets of limits, of which the first counts.
 
-        Sets that never set the same number are taken to be one, as some writers name each line anew.
+        Sets that never set the same number count as one, as some writers name each line anew.
         """
         limits = self._limits[section]
         group = limits[0].group if limits else ""
