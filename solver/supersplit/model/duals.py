@@ -78,15 +78,18 @@ def among_boxes(space: Space, multiplier: Array) -> dict[str, Array]:
 def ties(space: Space, multipliers: Mapping[str, Array]) -> Iterator[tuple[str, str]]:
     """Pairs of boxes, of which the first has a price for bounds that the second sets as well."""
     boxes = [p for p in space.sets if isinstance(p.term, Box) and p.name in multipliers]
-    for i, first in enumerate(boxes[:-1]):
-        if not (price := np.abs(multipliers[first.name]).sum()):
-            continue
-        whole = np.zeros(space.size)
-        whole[first.region.index] = multipliers[first.name]
-        for second in boxes[i + 1 :]:
-            w = whole[second.region.index]
-            if np.abs(w[_leans_on(second, space, w)]).sum() > _SHARED * price:
-                yield first.name, second.name
+    if len(boxes) < 2:
+        return
+    prices = np.array([np.abs(multipliers[placed.name]).sum() for placed in boxes])
+    whole, owners, pairs = np.zeros(space.size), np.zeros(space.size, np.intp), []
+    for second, placed in enumerate(boxes):  # `among_boxes` has given each entry to one box
+        at, own = placed.region.index, multipliers[placed.name]
+        shared = _leans_on(placed, space, w := whole[at]) & (w != 0)
+        firsts, places = np.unique(owners[at][shared], return_inverse=True)
+        tied = np.bincount(places, np.abs(w[shared])) > _SHARED * prices[firsts]
+        pairs += [(first, second) for first in firsts[tied]]
+        owners[at], whole[at] = np.where(own != 0, second, owners[at]), w + own
+    yield from ((boxes[first].name, boxes[second].name) for first, second in sorted(pairs))
 
 
 def _leans_on(placed: Placed[Any], space: Space, w: Array) -> NDArray[np.bool_]:

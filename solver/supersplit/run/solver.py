@@ -1,5 +1,6 @@
 """A problem with its options: the setup that starts share, and the result that they make."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 
@@ -43,10 +44,11 @@ class Solver:
     """A problem with its resolved options. The setup is done once, and shared by all starts."""
 
     def __init__(self, problem: Problem, options: Options) -> None:
-        self.problem = problem
+        began, self.problem = time.perf_counter(), problem
         self.options = resolve(problem, options)
         self.setup = set_up(problem.model, self.options)
         self.model = self.setup.model
+        self._preparation = time.perf_counter() - began
 
     @property
     def maker(self) -> Callable[[Problem, Options], "Solver"]:
@@ -71,6 +73,7 @@ class Solver:
 
     def result(self, outcomes: Sequence[Outcome]) -> Result:
         """The result of these starts: that of the best, with the costs of all."""
+        began = time.perf_counter()
         best = min(range(len(outcomes)), key=lambda index: self.rank(outcomes[index]))
         chosen, runs = outcomes[best], tuple(outcome.run for outcome in outcomes)
         figures = {f.name: getattr(chosen.run, f.name) for f in fields(Run)}
@@ -97,6 +100,8 @@ class Solver:
                 f"Some entries have the same bound in {'; '.join(tied)}. Its price is given to the "
                 "first of them, but only easing both gains it."
             )
+        outline = self.problem.outline()
+        figures["seconds"] += self._preparation + time.perf_counter() - began
         return Result(
             **figures,
             x=chosen.x,
@@ -113,7 +118,7 @@ class Solver:
             ray=ray,
             levels=tuple(chosen.levels),
             history=chosen.history,
-            outline=self.problem.outline(),
+            outline=outline,
         )
 
     def _caveats(self) -> list[str]:
