@@ -2,16 +2,20 @@
 
 import errno
 import os
+import subprocess
+import sys
 
 import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
 from supersplit.core import cores as granted
+from supersplit.core import memory
 from supersplit.core.kernels import kernel
 from supersplit.parallel.cluster import worker_count, worker_threads
 
 VARIABLES = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "PBS_NUM_PPN", "OMP_NUM_THREADS")
+VARIABLES += ("LSB_DJOB_NUMPROC", "NSLOTS")
 
 
 @pytest.fixture
@@ -19,8 +23,9 @@ def node(monkeypatch):
     """Sets variables on a machine of 64 cores."""
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     monkeypatch.setattr(granted, "cgroup_quota", lambda: None)
-    for name in (*VARIABLES, "SUPERSPLIT_THREADS"):
+    for name in (*VARIABLES, "SUPERSPLIT_THREADS", "MALLOC_TRIM_THRESHOLD_"):
         monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(granted, "_wishes", [])
     return monkeypatch.setenv
 
 
@@ -59,6 +64,47 @@ def test_the_quota_of_a_cgroup(tmp_path, groups, files, quota):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert granted.cgroup_quota(tmp_path) == quota
+
+
+def test_what_dask_writes_for_its_workers_is_not_the_users_wish(node, monkeypatch):
+    nanny = pytest.importorskip("distributed.nanny")
+    node("OMP_NUM_THREADS", "6")
+    assert granted.cores() == 6
+    for name, value in nanny.dask.config.get("distributed.nanny.pre-spawn-environ").items():
+        node(name, str(value))
+    assert granted.cores() == 6
+    monkeypatch.setattr(granted, "_wishes", [])  # as if the client had been made first
+    monkeypatch.setattr("psutil.Process.environ", lambda _: {"OMP_NUM_THREADS": "5"})
+    assert granted.cores() == 5
+
+
+@pytest.mark.parametrize(
+    ("groups", "folder", "limit", "figures"),
+    [
+        ("0::/job/step", "job", "memory.max", "anon 600\nfile 300\nshmem 50"),
+        ("4:memory:/job", "memory/job", "memory.limit_in_bytes", "rss 1\ntotal_rss 650"),
+    ],
+)
+def test_other_workers_count_against_a_cgroups_memory(tmp_path, groups, folder, limit, figures):
+    (group := tmp_path / "sys/fs/cgroup" / folder).mkdir(parents=True)
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/self/cgroup").write_text(groups)
+    (group / limit).write_text("1000")
+    assert list(memory.cgroup_rooms(100, tmp_path)) == [900]
+    (group / "memory.stat").write_text(figures)
+    assert list(memory.cgroup_rooms(100, tmp_path)) == [350]
+
+
+def test_solving_from_python_needs_no_module_of_unix(tmp_path):
+    script = """if True:
+        import sys, psutil, scipy.sparse as sp
+        sys.modules.update(dict.fromkeys(["resource", "pwd", "grp", "termios"]))
+        import supersplit as ss
+        from supersplit.formats.problem_file import save
+        save(ss.Problem(sp.eye_array(3, format="csr"), [ss.Box(lower=1, on="y")]), "p")
+        print(ss.solve(ss.load("p"), checkpoint="kept").status)"""
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    assert printed == "feasible\n"
 
 
 def doubled(value):

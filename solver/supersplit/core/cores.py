@@ -2,12 +2,23 @@
 
 import math
 import os
+import sys
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-# SLURM's grant to a task and to a job's node, then PBS Pro's and Torque's to a node.
-_BATCH_VARIABLES = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "PBS_NUM_PPN")
+# SLURM's grant to a task and to a job's node; those of PBS Pro, Torque, LSF and Grid Engine.
+_BATCH_VARIABLES = (
+    "SLURM_CPUS_PER_TASK",
+    "SLURM_CPUS_ON_NODE",
+    "NCPUS",
+    "PBS_NUM_PPN",
+    "LSB_DJOB_NUMPROC",
+    "NSLOTS",
+)
+_DASK_MARK = "MALLOC_TRIM_THRESHOLD_"  # dask sets it with OMP_NUM_THREADS, and hardly anyone else
+_wishes: list[int | None] = []  # what OMP_NUM_THREADS said when it was last the user's
 
 
 def cores(openmp: bool = True) -> int:
@@ -18,13 +29,25 @@ def cores(openmp: bool = True) -> int:
     """
     affinity = getattr(os, "sched_getaffinity", None)
     available = len(affinity(0)) if affinity else os.cpu_count() or 1
-    wish = _count("SUPERSPLIT_THREADS") or (openmp and _count("OMP_NUM_THREADS"))
+    wish = _count("SUPERSPLIT_THREADS") or (openmp and _openmp_wish())
     limits = (available, cgroup_quota(), wish, *map(_count, _BATCH_VARIABLES))
     return min(filter(None, limits))
 
 
-def _count(variable: str) -> int | None:
-    first = os.environ.get(variable, "").partition(",")[0].strip()  # OpenMP lists nested levels
+def _openmp_wish() -> int | None:
+    """To start workers, dask writes their OMP_NUM_THREADS=1 into this process, and leaves it."""
+    wish = _count("OMP_NUM_THREADS")
+    if wish != 1 or _DASK_MARK not in os.environ or "distributed.nanny" not in sys.modules:
+        _wishes[:] = [wish]
+    elif not _wishes:
+        import psutil
+
+        _wishes.append(_count("OMP_NUM_THREADS", psutil.Process().environ()))  # as it was started
+    return _wishes[0]
+
+
+def _count(variable: str, environment: Mapping[str, str] = os.environ) -> int | None:
+    first = environment.get(variable, "").partition(",")[0].strip()  # OpenMP lists nested levels
     return max(1, int(first)) if first.isdecimal() else None
 
 

@@ -11,9 +11,10 @@ from supersplit.core.errors import InputError
 VARIABLE = "SUPERSPLIT_MAX_MEMORY_BYTES"
 
 # A line of /proc/self/cgroup names its controller (none in version 2) and a path under the mount.
+# Each has a file with its limit, and the figures of memory.stat that cannot be reclaimed.
 _CGROUPS = {
-    "": ("/sys/fs/cgroup", "memory.max"),
-    "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
+    "": ("memory.max", ("anon", "shmem")),
+    "memory": ("memory.limit_in_bytes", ("total_rss", "total_shmem")),
 }
 
 
@@ -41,19 +42,21 @@ def machine_room() -> float:
     """The bytes that this process and those that it starts can still take between them."""
     import psutil
 
-    used = psutil.Process().memory_info().rss
+    own = psutil.Process().memory_info().rss
     free = psutil.virtual_memory().available + psutil.swap_memory().free
-    return float(max(0, min([free, *(limit - used for limit in _cgroup_limits())])))
+    return float(max(0, min([free, *cgroup_rooms(own)])))
 
 
 def room() -> float:
     """The bytes that this process can still take."""
-    import resource
-
-    import psutil
-
     if os.environ.get(VARIABLE):
         return setting(VARIABLE, 0)
+    try:
+        import resource
+    except ImportError:  # Windows has no such limits
+        return machine_room()
+    import psutil
+
     used, rooms = psutil.Process().memory_info(), [machine_room()]
     for kind, taken in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
@@ -68,13 +71,22 @@ def require_room(needed: float, remedy: str) -> None:
         )
 
 
-def _cgroup_limits() -> Iterator[int]:
-    """What a container or a batch job is held to, which the machine's own figures do not show."""
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+def cgroup_rooms(own: int, root: Path = Path("/")) -> Iterator[int]:
+    """What a container or a batch job has left. Its processes take at least our `own` bytes."""
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controller, place = line.split(":", 2)
             if controller in _CGROUPS:
-                mount, name = _CGROUPS[controller]
-                for group in (Path(place), *Path(place).parents):
+                (name, kept), group = _CGROUPS[controller], Path(place.lstrip("/"))
+                mount = root / "sys/fs/cgroup" / controller
+                for folder in (mount / part for part in (group, *group.parents)):
                     with suppress(OSError, ValueError):  # no such file, or "max"
-                        yield int(Path(f"{mount}{group}", name).read_text())
+                        yield int((folder / name).read_text()) - max(own, _taken(folder, kept))
+
+
+def _taken(group: Path, kept: tuple[str, ...]) -> int:
+    try:
+        figures = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
+    except OSError:
+        return 0
+    return sum(int(figures.get(name, 0)) for name in kept)
