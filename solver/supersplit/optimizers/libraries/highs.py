@@ -25,6 +25,14 @@ class Highs(Library):
         if self.program.blocks or not self.program.is_linear:
             raise InputError("method: 'highs' takes linear programs only; try 'clarabel'")
 
+    def step(self, answer: Answer) -> None:
+        import highspy
+
+        try:
+            super().step(answer)
+        finally:  # HiGHS keeps the threads of its first run, and would refuse the caller's own
+            highspy.Highs.resetGlobalScheduler(True)
+
     def _solve(self, rows: IndexArray, poll: Poll, weight: float = 1.0) -> Answer | None:
         import highspy
 
@@ -62,8 +70,14 @@ class Highs(Library):
         if status == kinds.kInfeasible and (duals := _least_violation(highs, scale)) is not None:
             z[rows] = -duals * scale
             return Answer(0 * units, z, "infeasible")
-        if status == kinds.kUnbounded and (found := highs.getPrimalRay())[1]:
-            return Answer(np.array(found[2]) * units, z, "unbounded")
+        if status == kinds.kUnbounded:
+            # HiGHS gives no ray along a column that is in no row.
+            idle = np.bincount(G.indices, minlength=cost.size) == 0
+            ray = -np.sign(cost) * idle * np.isinf(np.where(cost < 0, highest, lowest))
+            if ray.any():
+                return Answer(ray * units, z, "unbounded")
+            if (found := highs.getPrimalRay())[1]:
+                return Answer(np.array(found[2]) * units, z, "unbounded")
         return None
 
     def _column_bounds(self, rows: IndexArray) -> tuple[Array, Array]:
