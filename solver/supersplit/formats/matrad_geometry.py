@@ -86,9 +86,14 @@ def _sort_rows(shape: tuple[int, ...], case: Case) -> None:
 
 
 def _keep_scan(scan: Tree, dose: VoxelGrid, ct: VoxelGrid, case: Case) -> None:
-    uid = struct(scan.get("dicomMeta")).get("FrameOfReferenceUID")
-    if isinstance(uid, str) and Plan.is_uid(uid := uid.strip("\0 ")):
-        case.plan["frame_of_reference"] = uid
+    for key, attribute, is_valid in (
+        ("frame_of_reference", "FrameOfReferenceUID", Plan.is_uid),
+        ("study", "StudyInstanceUID", Plan.is_uid),
+        ("patient_id", "PatientID", Plan.is_id),
+    ):
+        text = struct(scan.get("dicomMeta")).get(attribute)
+        if isinstance(text, str) and is_valid(text := text.strip("\0 ")):
+            case.plan[key] = text
     name = next((name for name in ("cubeHU", "cube") if name in scan), None)
     if name is None:
         return

@@ -66,6 +66,7 @@ class Plan(Spec):
             patient's left, y to the back and z to the head.
         spacing, origin: the step between voxels and the centre of the first, in mm, as [x, y, z].
         frame_of_reference: the DICOM UID of those coordinates, by which viewers match the CT.
+        patient_id, study: the CT's DICOM PatientID and StudyInstanceUID, by which they file a dose.
         ct: Hounsfield units over the extent of y's grid.
         ct_shape: the grid of `ct`, if it is finer: each length is a multiple of y's.
         warnings: what every summary and report of the problem must say.
@@ -78,6 +79,8 @@ class Plan(Spec):
     spacing: Annotated[tuple[float, ...] | None, Several(Number())] = None
     origin: Annotated[tuple[float, ...] | None, Several(Number())] = None
     frame_of_reference: Annotated[str | None, Text()] = None
+    patient_id: Annotated[str | None, Text()] = None
+    study: Annotated[str | None, Text()] = None
     ct: Annotated[NDArray[Any] | None, _Hounsfield()] = None
     ct_shape: Annotated[tuple[int, ...] | None, SHAPE] = None
     warnings: Annotated[tuple[str, ...], _Texts(Text())] = ()
@@ -98,8 +101,15 @@ class Plan(Spec):
             raise InputError("spacing: is needed with an origin or a CT")
         if 0 in (self.spacing or ()):
             raise InputError("spacing: cannot be 0")
-        if self.frame_of_reference and not self.is_uid(self.frame_of_reference):
-            raise InputError("frame_of_reference: a UID is at most 64 digits and dots")
+        for name, uid in (("frame_of_reference", self.frame_of_reference), ("study", self.study)):
+            if uid and not self.is_uid(uid):
+                raise InputError(f"{name}: a UID is at most 64 digits and dots")
+        if self.patient_id and not self.is_id(self.patient_id):
+            raise InputError("patient_id: is at most 64 printable characters, with no backslash")
+
+    @staticmethod
+    def is_id(text: str) -> bool:
+        return 0 < len(text) <= 64 and text.isprintable() and "\\" not in text
 
     @staticmethod
     def is_uid(text: str) -> bool:
