@@ -275,6 +275,17 @@ def test_only_an_even_grid_along_the_patients_axes_has_coordinates(tmp_path, gri
     assert spacing is None or set(problem.plan.ct) == {500}
 
 
+@pytest.mark.parametrize(("anonymous", "kept"), [(False, ["P7", "1.2.4"]), (True, [None, None])])
+def test_the_patient_is_kept_unless_the_import_is_anonymous(tmp_path, anonymous, kept):
+    scan = GRID | {"dicomMeta": {"PatientID": "P7", "StudyInstanceUID": "1.2.4"}}
+    variables = workspace(structure("PTV", "TARGET", [1], 1, goal("SquaredDeviation", 60)))
+    path = save_v5(tmp_path / "case.mat", variables | {"ct": scan})
+    import_case(path, tmp_path / "out", anonymous=anonymous)
+    plan = ss.load(tmp_path / "out").plan
+    assert [plan.patient_id, plan.study] == kept
+    assert ("P7" in (tmp_path / "out" / "problem.toml").read_text()) != anonymous
+
+
 def test_a_linear_program_is_sent_to_solve(tmp_path):
     assert "supersplit solve" in refusal(import_case, written(tmp_path / "model.mps", ""), tmp_path)
 

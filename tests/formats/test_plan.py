@@ -25,6 +25,8 @@ PLAN = ss.Plan(
     spacing=[2, 3, -4],
     origin=[-10, 20.5, 100],
     frame_of_reference="1.2.3",
+    patient_id="Größe 7",
+    study="1.2.4",
     ct=np.arange(120).reshape(3, 8, 5),
     ct_shape=[3, 8, 5],
     warnings=["Mind the RBE."],
@@ -70,10 +72,29 @@ def test_axes_and_the_ct_follow_the_order_that_y_declares(tmp_path):
         ({"ct_shape": None}, "has 120 values, but 60"),
         ({"ct": [np.nan]}, "finite"),
         ({"frame_of_reference": "mine"}, "UID"),
+        ({"study": "mine"}, "study: a UID"),
+        ({"patient_id": "a\\b"}, "patient_id"),
     ],
 )
 def test_a_bad_plan(changes, cause):
     assert cause in refusal(lambda: result_with(DOSE, plan=replace(PLAN, **changes)))
+
+
+def test_the_dose_is_filed_with_its_ct_unless_it_is_anonymous(tmp_path):
+    result, file = result_with(DOSE, plan=PLAN), tmp_path / "dose.dcm"
+    save_dose(result, file)
+    data = pydicom.dcmread(file)
+    assert (data.PatientID, data.StudyInstanceUID) == ("Größe 7", "1.2.4")
+    save_dose(result, file, anonymous=True)
+    data = pydicom.dcmread(file)
+    assert not data.PatientID and data.StudyInstanceUID != "1.2.4"
+
+
+def test_a_dose_of_one_slice_is_a_plain_image(tmp_path):
+    save_dose(result_with(DOSE[:1], plan=ss.Plan(spacing=[1, 1, 1])), tmp_path / "dose.dcm")
+    data = pydicom.dcmread(tmp_path / "dose.dcm")
+    assert "GridFrameOffsetVector" not in data and "FrameIncrementPointer" not in data
+    np.testing.assert_allclose(data.pixel_array * data.DoseGridScaling, DOSE[0], atol=1e-8)
 
 
 def test_each_voxel_of_the_dicom_dose_is_in_its_place(tmp_path):

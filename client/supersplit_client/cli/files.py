@@ -10,6 +10,9 @@ from supersplit.core.errors import InputError
 from supersplit_client.cli.output import log, say
 
 _PROBLEM = "problem.toml"
+_anonymous_flag = click.option(
+    "--anonymous", is_flag=True, help="Leave out the CT's patient id and study."
+)
 _overwrite_flag = click.option(
     "--overwrite", is_flag=True, help="Replace a problem.toml that differs, or that you edited."
 )
@@ -53,11 +56,15 @@ def example(
     metavar="matrad|pyradplan",
     help="Whose conventions the workspace follows.  [default: told from its fields]",
 )
-def import_(source: str, folder: str, overwrite: bool, program: str | None) -> None:
+@_anonymous_flag
+def import_(
+    source: str, folder: str, overwrite: bool, program: str | None, anonymous: bool
+) -> None:
     """Turn a matRad or pyRadPlan workspace or a CORT folder into DIR/problem.toml."""
     from supersplit.formats.importing import import_case
 
-    for note in import_case(source, folder, overwrite=overwrite, program=program):
+    notes = import_case(source, folder, overwrite=overwrite, program=program, anonymous=anonymous)
+    for note in notes:
         say(f"- {note}")
     _written(Path(folder, _PROBLEM))
 
@@ -70,7 +77,8 @@ def _written(problem: Path) -> None:
 @click.command()
 @click.argument("folder", metavar="DIR")
 @click.argument("file")
-def export(folder: str, file: str) -> None:
+@_anonymous_flag
+def export(folder: str, file: str, anonymous: bool) -> None:
     """Write a result's dose as DICOM, or its weights for matRad.
 
     A FILE that ends in .dcm gets the total dose as RT Dose. Any other is a .mat file with x as `w`.
@@ -84,7 +92,7 @@ def export(folder: str, file: str) -> None:
     if Path(file).suffix.lower() == ".dcm":
         from supersplit.formats.dicom import save_dose
 
-        save_dose(result, file)
+        save_dose(result, file, anonymous=anonymous)
         weighted = "" if plan.rbe == 1 else f", times the RBE of {plan.rbe:g}"
         log(f"This is the dose of the whole course in Gy{weighted}.")
     else:

@@ -31,8 +31,10 @@ _UNKNOWN = (
 """Attributes that the standard wants present, if only empty."""
 
 
-def save_dose(result: Result, path: Location) -> None:
+def save_dose(result: Result, path: Location, *, anonymous: bool = False) -> None:
     """Write the dose of the whole course in Gy, times the RBE if the plan has one.
+
+    It is filed with the plan's patient id and study, unless it is to be `anonymous`.
 
     Raises:
         InputError: if y is no dose on a grid with coordinates, the file cannot be written, or it
@@ -45,6 +47,10 @@ def save_dose(result: Result, path: Location) -> None:
             if not _is_ours(file):
                 raise InputError("exists, and is not a dose that supersplit wrote; name another")
     data = _header(plan, result.status)
+    if not anonymous:
+        if not (plan.patient_id or "").isascii():
+            data.SpecificCharacterSet = "ISO_IR 192"  # UTF-8
+        data.PatientID, data.StudyInstanceUID = plan.patient_id, plan.study or generate_uid(None)
     _add_grid(data, dose, *rulers)
     contents = io.BytesIO()
     data.save_as(contents, enforce_file_format=True)
@@ -113,9 +119,11 @@ def _add_grid(data: pydicom.Dataset, dose: Array, z: Ruler, y: Ruler, x: Ruler) 
     data.ImageOrientationPatient = [1, 0, 0, 0, 1, 0]
     data.PixelSpacing = decimals(y.spacing, x.spacing)
     data.SliceThickness = decimals(z.spacing)
-    data.GridFrameOffsetVector = decimals(*(z.spacing * np.arange(len(dose))))
-    data.NumberOfFrames, data.Rows, data.Columns = dose.shape
-    data.FrameIncrementPointer = pydicom.tag.Tag("GridFrameOffsetVector")
+    frames, data.Rows, data.Columns = dose.shape
+    if frames > 1:  # one slice is a plain image: the standard allows no list of one offset
+        data.NumberOfFrames = frames
+        data.GridFrameOffsetVector = decimals(*(z.spacing * np.arange(frames)))
+        data.FrameIncrementPointer = pydicom.tag.Tag("GridFrameOffsetVector")
     data.SamplesPerPixel, data.PhotometricInterpretation = 1, "MONOCHROME2"
     data.BitsAllocated, data.BitsStored, data.HighBit, data.PixelRepresentation = 32, 32, 31, 0
     data.DoseGridScaling = scaling = f"{dose.max() / _LEVELS or 1:.8e}"

@@ -11,12 +11,18 @@ from supersplit.formats.paths import Location, locate, reading
 
 
 def import_case(
-    source: Location, folder: Location, *, overwrite: bool = False, program: str | None = None
+    source: Location,
+    folder: Location,
+    *,
+    overwrite: bool = False,
+    program: str | None = None,
+    anonymous: bool = False,
 ) -> list[str]:
     """Write a matRad or pyRadPlan workspace, or a CORT folder, as `folder`/problem.toml.
 
     Returns the notes that head that file: its conventions, and its warnings. `program` is
-    "matrad" or "pyradplan", whose conventions apply; by default the workspace tells.
+    "matrad" or "pyradplan", whose conventions apply; by default the workspace tells. With
+    `anonymous`, the CT's patient id and study stay out of the problem.
 
     Raises:
         InputError: if the source cannot be read, the folder cannot be written, or it holds a
@@ -38,6 +44,8 @@ def import_case(
         else:
             with reading(path):
                 case = matrad.read_case(path, program)
+    if anonymous:
+        case.plan = {key: v for key, v in case.plan.items() if key not in ("patient_id", "study")}
     with within(path):
         problem, comments = case.problem()
     problem_file.save(problem, folder, comments, overwrite=overwrite)
