@@ -1,6 +1,7 @@
 """Writers for the tests' inputs, made from the formats' descriptions and not from our readers."""
 
 import os
+import sys
 import time
 
 import h5py
@@ -98,3 +99,9 @@ def hang(path):
 
 def hoard(path):
     return np.empty(2**36, np.uint8).size
+
+
+def import_beside(path):
+    """A parser whose library is the file itself."""
+    sys.path.append(str(path.parent))
+    return __import__(path.stem).VALUE

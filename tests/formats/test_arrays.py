@@ -247,6 +247,12 @@ def test_a_parser_that_crashes_hangs_or_hoards_costs_one_message(tmp_path, monke
     assert np.array_equal(read_matrix(path), A)
 
 
+def test_a_slow_import_does_not_count_against_the_file(tmp_path, monkeypatch):
+    monkeypatch.setenv("SUPERSPLIT_MAX_READ_SECONDS", "0.5")
+    path = written(tmp_path / "slow_library.py", "import time\ntime.sleep(0.8)\nVALUE = 7")
+    assert isolated.call(helpers.import_beside, path) == 7
+
+
 def test_files_that_are_missing_or_of_no_use(tmp_path):
     np.save(tmp_path / "dose.npy", np.zeros(3))
     with zipfile.ZipFile(tmp_path / "bounds.xlsx", "w") as archive:

@@ -4,6 +4,7 @@ SciPy's MATLAB reader and HDF5 can crash, hang or exhaust the memory on a damage
 that costs one child, and the user gets a message. Values cross the pipe as JSON and raw arrays.
 """
 
+import builtins
 import faulthandler
 import importlib
 import json
@@ -27,6 +28,7 @@ from supersplit.formats import limits, sparse
 
 _WORKING_COPIES = 4  # a parser holds packed, unpacked and converted data at once
 _OWN_NEEDS = 2**30
+_INSTANT = 1e-3  # the watchdog takes no time of 0
 _READY = b"ready\n"
 
 
@@ -177,6 +179,41 @@ def _confine(allowed: int) -> None:
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
 
 
+@contextmanager
+def _watched(seconds: float) -> Iterator[None]:
+    """End this process after so long. An import, which a shared disk can slow, stops the clock.
+
+    The watchdog needs neither the GIL nor a living parent.
+    """
+    plain = builtins.__import__
+
+    def watch(left: float) -> float:
+        builtins.__import__ = off_the_clock
+        faulthandler.dump_traceback_later(max(left, _INSTANT), exit=True)
+        return time.monotonic() + left
+
+    def pause() -> float:
+        builtins.__import__ = plain
+        faulthandler.cancel_dump_traceback_later()
+        return deadline - time.monotonic()
+
+    def off_the_clock(name: str, *arguments: Any, **keywords: Any) -> Any:
+        nonlocal deadline
+        if not name or name in sys.modules:
+            return plain(name, *arguments, **keywords)
+        left = pause()
+        try:
+            return plain(name, *arguments, **keywords)
+        finally:
+            deadline = watch(left)
+
+    deadline = watch(seconds)
+    try:
+        yield
+    finally:
+        pause()
+
+
 def _answer(request: dict[str, Any]) -> dict[str, Any]:
     module, name = request["parser"]
     parser, path = getattr(importlib.import_module(module), name), Path(request["path"])
@@ -185,10 +222,9 @@ def _answer(request: dict[str, Any]) -> dict[str, Any]:
     os.environ.update(request["limits"])
     stored = path.stat().st_size
     _confine(limits.allowed_bytes(stored))
-    # This watchdog needs neither the GIL nor a living parent.
-    faulthandler.dump_traceback_later(request["seconds"], exit=True)
     try:
-        return {"value": parser(path, *request["arguments"])}
+        with _watched(request["seconds"]):
+            return {"value": parser(path, *request["arguments"])}
     except InputError as error:
         return {"error": str(error)}
     except MemoryError:
@@ -196,8 +232,6 @@ def _answer(request: dict[str, Any]) -> dict[str, Any]:
     except Exception as error:  # on damaged input these libraries raise anything at all
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         return {"error": f"is cut short or damaged ({cause})"}
-    finally:
-        faulthandler.cancel_dump_traceback_later()
 
 
 def _serve() -> None:
