@@ -6,6 +6,7 @@ import time
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import dask
 import numpy as np
 import psutil
 import pytest
@@ -69,6 +70,27 @@ def test_starts_and_jobs_run_on_the_users_cluster(run, cluster, tmp_path_factory
             assert run(f"result {job} --wait --out served --server {server.address}").status == 0
     for folder in ("dask", "served"):
         np.testing.assert_allclose(np.load(f"{folder}/x.npy"), np.load("here/x.npy"), rtol=1e-9)
+
+
+def test_the_sites_configuration_counts(tmp_path, monkeypatch):
+    local, seen = pytest.importorskip("dask_jobqueue.local"), {}
+
+    def unstarted(cluster, scheduler, worker, **_):
+        seen.update(script=cluster.job_script(), scheduler=scheduler["options"], worker=worker)
+        raise InterruptedError
+
+    monkeypatch.setattr("distributed.SpecCluster.__init__", unstarted)
+    site = {"cores": 4, "memory": "1GB", "worker-extra-args": ["--lifetime", "55m"]}
+    site |= {"shared-temp-directory": str(tmp_path), "scheduler-options": {"port": 4567}}
+    with (
+        dask.config.set({f"jobqueue.local.{key}": value for key, value in site.items()}),
+        pytest.raises(InterruptedError),
+        batch_jobs.batch_cluster(local.LocalCluster, 1),
+    ):
+        pass
+    assert "--lifetime 55m" in seen["script"] and str(tmp_path) in seen["script"]
+    assert seen["scheduler"]["port"] == 4567
+    assert "--nworkers 4" in seen["script"] and seen["worker"]["group"] == ["-0", "-1", "-2", "-3"]
 
 
 def test_a_job_of_two_processes_that_ends_is_replaced(tmp_path, monkeypatch):

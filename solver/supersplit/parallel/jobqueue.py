@@ -24,13 +24,25 @@ def batch_cluster(kind: Any, jobs: int, **arguments: Any) -> Iterator[Any]:
         arguments: those of the class. The jobs read their credentials from files that only you
             can open, in `shared_temp_directory`: by default the working directory.
     """
+    from distributed.deploy.utils import nprocesses_nthreads
+
     with within("jobs"):
         jobs = Integer(least=1).check(jobs)
+    site = _site_configuration(kind, arguments)
+
+    def given(name: str, default: Any) -> Any:
+        """The class looks at the site's configuration only for arguments that it is not given."""
+        value = arguments.pop(name, None)
+        return (site.get(name.replace("_", "-")) or default) if value is None else value
+
     arguments.setdefault("security", True)
-    arguments.setdefault("shared_temp_directory", os.getcwd())
-    scheduler = {"dashboard_address": _NO_HTTP, **arguments.pop("scheduler_options", {})}
+    arguments["shared_temp_directory"] = given("shared_temp_directory", os.getcwd())
+    scheduler = {"dashboard_address": _NO_HTTP, **given("scheduler_options", {})}
     flags = ["--dashboard-address", _NO_HTTP, "--preload", __name__]
-    flags += arguments.pop("worker_extra_args", [])
+    flags += given("worker_extra_args", given("extra", []))
+    # Unless it is told the processes of a job, the class takes each job for a single worker.
+    if (cores := arguments.get("cores") or site.get("cores")) is not None:
+        arguments["processes"] = given("processes", nprocesses_nthreads(cores)[0])
     with kind(scheduler_options=scheduler, worker_extra_args=flags, **arguments) as cluster:
         cluster.loop.add_callback(cluster.scheduler.http_server.stop)
         cluster.scale(jobs=jobs)
@@ -39,6 +51,15 @@ def batch_cluster(kind: Any, jobs: int, **arguments: Any) -> Iterator[Any]:
             yield cluster
         finally:
             keeping.cancel()
+
+
+def _site_configuration(kind: Any, arguments: dict[str, Any]) -> dict[str, Any]:
+    """What jobqueue.yaml says of this kind of cluster."""
+    import dask
+
+    job = arguments.get("job_cls") or kind.job_cls
+    section = dask.config.get(f"jobqueue.{arguments.get('config_name') or job.config_name}", {})
+    return {key.replace("_", "-"): value for key, value in section.items()}
 
 
 def dask_setup(worker: Any) -> None:
