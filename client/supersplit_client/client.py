@@ -135,11 +135,12 @@ class Client:
         """As `supersplit.front`, with each solve a job. It waits for them; Ctrl-C cancels them.
 
         The jobs' ids for retries are `request_id`/1, /2 and so on, so a script that is run again
-        finds those that it has had.
+        finds those that it has had, and repeats those that were cancelled. If a job is cancelled or
+        deleted meanwhile, the plans that have been found are returned.
         """
         from supersplit_client.fronts import trace
 
-        return trace(self, problem, between, points, request_id, labels, options)
+        return trace(self.submit, problem, between, points, request_id, labels, options)
 
     def job(self, id: str) -> Job:
         """The handle of an earlier job. The server is not asked."""

@@ -1,3 +1,5 @@
+from itertools import count
+
 import numpy as np
 import pytest
 
@@ -5,6 +7,7 @@ import supersplit as ss
 from service.helpers import assert_same_run, inline_request, refusal
 from studies.helpers import ORGAN, trade_off, wish_list
 from supersplit.formats.problem_file import save
+from supersplit_client import Job, fronts
 from supersplit_client.cli.app import main
 
 
@@ -42,3 +45,30 @@ def test_a_front_is_the_same_as_a_local_one(server, tmp_path):
     remote = [ss.load_result(folder) for folder in sorted(tmp_path.glob("plan-*"))]
     local = ss.front(trade_off(), ["a", "b"], 4, gap=2e-3)
     np.testing.assert_allclose([r.x for r in remote], [r.x for r in local], atol=1e-6)
+
+
+@pytest.mark.parametrize("end", ["cancel", "delete"])
+def test_a_front_outlives_a_job_that_is_ended_and_goes_on_when_run_again(client, monkeypatch, end):
+    result, waits = Job.result, count(1)
+    endless = {"method": "cq", "steps": "none", "min_iterations": 10**9, "max_iterations": 10**9}
+
+    def submit(problem, request_id, **options):
+        if not request_id.endswith("/5"):
+            return client.submit(problem, request_id=request_id, **options)
+        blockers.extend(client.submit(problem, **endless) for _ in range(2))
+        return client.submit(problem, request_id=request_id, **options)
+
+    def end_the_fifth(job):
+        if next(waits) == 5:
+            getattr(job, end)()
+        return result(job)
+
+    blockers = []
+    with monkeypatch.context() as patch:
+        patch.setattr(Job, "result", end_the_fifth)
+        cut = fronts.trace(submit, trade_off(), ["a", "b"], 3, end, None, {})
+    for blocker in blockers:
+        blocker.delete()
+    whole = client.front(trade_off(), ["a", "b"], 3, request_id=end)
+    assert len(cut) >= 2 and [plan.reason for plan in whole] == ["converged"] * 3
+    np.testing.assert_array_equal([cut[0].x, cut[-1].x], [whole[0].x, whole[-1].x])
