@@ -87,6 +87,25 @@ def test_a_cancelled_front_keeps_its_plans_and_resumes(tmp_path):
     assert len(again) < len(seen) / 4
 
 
+@pytest.mark.parametrize(("before", "after"), [(2, 1), (1, 2), (3, 3)])
+@pytest.mark.parametrize("numbering", ["by start", "by plan"])
+def test_a_front_may_resume_with_another_number_of_starts(tmp_path, numbering, before, after):
+    def trace(starts, **more):
+        return ss.front(trade_off(), ["a", "b"], 2, starts=starts, seed=0, **more)
+
+    trace(before, checkpoint=tmp_path)
+    for folder in list(tmp_path.iterdir()) if numbering == "by plan" else ():
+        (earlier := tmp_path / folder.name.removesuffix("-by-start")).mkdir()
+        for file in folder.iterdir():
+            start, plan = divmod(int(file.stem), 2)
+            file.rename(earlier / f"{plan * before + start}.npz")
+        folder.rmdir()
+    seen = []
+    resumed = trace(after, checkpoint=tmp_path, resume=True, callback=seen.append)
+    np.testing.assert_allclose(values(resumed), values(trace(after)), rtol=3e-3, atol=1e-3)
+    assert before != after or not seen
+
+
 def test_workers_find_the_same_front():
     here, there = (ss.front(trade_off(), ["a", "b"], 4, starts=2, workers=n) for n in (1, 2))
     np.testing.assert_allclose(values(there), values(here), rtol=1e-6)

@@ -103,6 +103,31 @@ def test_it_says_when_the_others_conflict_by_themselves():
     assert "conflict by themselves" in display.optimality(result)
 
 
+@pytest.mark.parametrize("limit", [2, 7, 26, 51])
+def test_it_goes_on_when_its_limit_is_raised(tmp_path, limit):
+    problem, saving = (
+        plan([ORGAN_LIMIT], [ss.Mean(on=REST)]),
+        {"checkpoint": tmp_path, "resume": True},
+    )
+    options = {"loosen": problem.constraints[-1].label, **saving}
+    ss.solve(problem, max_iterations=limit, **options)
+    resumed, whole = ss.solve(problem, **options), ss.solve(problem, loosen=options["loosen"])
+    assert resumed.status == whole.status == "infeasible"
+    assert resumed.max_violation == pytest.approx(whole.max_violation, rel=2e-3)
+
+
+def test_a_feasible_point_once_found_outlives_a_cancel():
+    problem, seen = plan([ss.Box(upper=80, on=ORGAN)], [ss.Mean(on=REST)]), []
+
+    def stop_after_it(progress):
+        seen.append(progress.proximity <= 1e-3)
+        return any(seen) and not seen[-1]
+
+    assert (
+        ss.solve(problem, loosen="box:organ", start=0, callback=stop_after_it).status == "feasible"
+    )
+
+
 def test_a_wrong_name_is_refused():
     with pytest.raises(ss.InputError, match=r"loosen.*box:targe.*box:target"):
         ss.solve(plan(), loosen=["box:targe"])

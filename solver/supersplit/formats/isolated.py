@@ -185,7 +185,7 @@ def _watched(seconds: float) -> Iterator[None]:
 
     The watchdog needs neither the GIL nor a living parent.
     """
-    plain = builtins.__import__
+    plain, deadline = builtins.__import__, 0.0
 
     def watch(left: float) -> float:
         builtins.__import__ = off_the_clock

@@ -52,12 +52,12 @@ def readable(data: bytes) -> Any:
 def remove(folder: Path) -> None:
     """Files that are not ours stay, and the folder with them."""
     with suppress(OSError):
-        for path in (*_files(folder).values(), *folder.glob(".start-*.part")):
+        for path in (*files_in(folder).values(), *folder.glob(".start-*.part")):
             path.unlink()
         folder.rmdir()
 
 
-def _files(folder: Path) -> dict[int, Path]:
+def files_in(folder: Path) -> dict[int, Path]:
     return {int(path.stem): path for path in folder.glob("*.npz") if path.stem.isdecimal()}
 
 
@@ -72,7 +72,7 @@ class CheckpointFolder:
     def load(self) -> tuple[dict[int, Outcome], dict[int, bytes]]:
         """The finished starts, and the checkpoints of others. Raises InputError if not ours."""
         outcomes, checkpoints = {}, {}
-        for start, path in sorted(_files(self._folder).items()) if self._resume else ():
+        for start, path in sorted(files_in(self._folder).items()) if self._resume else ():
             if start >= self._options.starts or not (saved := self._read(path)):
                 continue
             if (outcome := saved["outcome"]) and not self._still_holds(outcome):

@@ -1,6 +1,8 @@
 """The plans of one round of a front as the starts of one batch, which share a copy of A."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -19,7 +21,11 @@ from supersplit.studies.front import Subproblem
 
 
 class _Round(Solver):
-    """`options` count the starts of all subproblems. Those of each, in a row, are in `own`."""
+    """`options` count the starts of all subproblems, and `own` those of each.
+
+    The first start of every subproblem comes before any second one. So a start's number, and its
+    checkpoint, do not depend on how many there are.
+    """
 
     def __init__(
         self, problem: Problem, options: Options, own: Options, subproblems: list[Subproblem]
@@ -38,7 +44,7 @@ class _Round(Solver):
     def run(
         self, index: int = 0, hooks: Hooks | None = None, resume: bytes | None = None
     ) -> Outcome:
-        plan, start = divmod(index, self._own.starts)
+        start, plan = divmod(index, len(self._subproblems))
         return self.solver(plan).run(start, hooks, resume)
 
 
@@ -58,18 +64,41 @@ class Rounds:
         solver, folder = _Round(self.problem, together, self.options, subproblems), None
         if self.checkpoint:
             name = xxhash.xxh3_64_hexdigest(ascii([own.weights for own in subproblems]).encode())
-            folder = checkpoints.CheckpointFolder(self.checkpoint / f"round-{name}", solver, True)
+            place = self.checkpoint / f"round-{name}-by-start"
+            if (earlier := self.checkpoint / f"round-{name}").is_dir():
+                _renumber(earlier, place, solver, each)
+            folder = checkpoints.CheckpointFolder(place, solver, True)
         workers = 1 if self.scheduler is None else None
         batch = finished_batch(solver, self.callback, workers, self.scheduler, folder)
         if batch.failures and not batch.stopping:
             raise batch.failures[min(batch.failures)]
         results = []
         for plan in range(len(subproblems)):
-            own = [batch.outcomes.get(plan * each + start) for start in range(each)]
+            own = [batch.outcomes.get(start * len(subproblems) + plan) for start in range(each)]
             if outcomes := [outcome for outcome in own if outcome]:
                 result = solver.solver(plan).result(outcomes)
                 results.append(replace(result, notes=(*result.notes, *batch.notes)))
         return results, batch.stopping
+
+
+def _renumber(earlier: Path, place: Path, solver: _Round, each: int) -> None:
+    """Earlier releases numbered the starts plan by plan, and did not say how many each had.
+
+    They are taken to be `each`, unless the files show otherwise. Then the round begins again.
+    """
+    count = solver.options.starts // each
+    files = checkpoints.files_in(earlier)
+    outcomes, _ = checkpoints.CheckpointFolder(earlier, solver, True).load()
+    totals = [
+        (solver.solver(index // each).model.total(outcome.run.objectives), outcome.run.total or 0)
+        for index, outcome in outcomes.items()
+    ]
+    if max(files, default=0) < count * each and all(math.isclose(*pair) for pair in totals):
+        with suppress(OSError):
+            place.mkdir(exist_ok=True)
+            for index, file in files.items():
+                file.replace(place / f"{index % each * count + index // each}.npz")
+    checkpoints.remove(earlier)
 
 
 def remove_checkpoints(folder: Path) -> None:

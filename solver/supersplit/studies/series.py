@@ -70,9 +70,13 @@ class Series:
 
         It takes at `most` so many iterations.
         """
-        journal = self._journal
-        if len(self.outcomes) == len(journal.ended):
-            outcome = self._run(model, self._limited(options, start, most))
+        journal, options = self._journal, self._limited(options, start, most)
+        done = len(self.outcomes)
+        run = journal.ended[done].run if done < len(journal.ended) else None
+        if run and run.reason == "iteration-limit" and run.iterations < options.max_iterations:
+            self._journal = journal = Journal(journal.ended[:done])  # its limit has been raised
+        if done == len(journal.ended):
+            outcome = self._run(model, options)
             if self.stop:
                 self.outcomes.append(outcome)
                 return outcome

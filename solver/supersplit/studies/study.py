@@ -15,6 +15,7 @@ from supersplit.studies.loosening import PROBE_STEPS, Loosening
 from supersplit.studies.series import Series
 from supersplit.studies.terms import weighted
 from supersplit.studies.wish_list import WishList, is_wish_list
+from supersplit.verdict import decision
 from supersplit.verdict.findings import Findings
 
 
@@ -39,9 +40,11 @@ class Study(Solver):
             search = series.solve(weighted(stated, {}), None, most=most)
             if search.run.status == "feasible" and not series.stop:
                 own = self.options.start if index == 0 else None
-                return self._lowered(
-                    series, WishList(series, stated), search.x if own is None else own
-                )
+                start = search.x if own is None else own
+                outcome = self._lowered(series, WishList(series, stated), start)
+                if outcome.run.status == "feasible":
+                    return outcome
+                return self._judged(series, search.x, outcome.run.reason, None)
             if series.stop:
                 return self._judged(series, search.x, search.run.reason, search.certificate)
             return self._loosened(series, search)
@@ -71,7 +74,9 @@ class Study(Solver):
                 last = wishes.solve(x)
                 x = last.x if last.run.status == "feasible" else x
                 level = replace(level, limit=limit, final=loosening.excess(x))
-        outcome = self._judged(series, x, "stalled", search.certificate, wishes)
+        cut_short = search.run.reason == "iteration-limit" and self.problem.model.is_convex
+        reason: Reason = "iteration-limit" if cut_short else "stalled"
+        outcome = self._judged(series, x, reason, search.certificate, wishes)
         return replace(outcome, levels=[level, *outcome.levels])
 
     def _judged(
@@ -85,7 +90,7 @@ class Study(Solver):
         """x on the stated problem. No bound is claimed: the total is not what was lowered."""
         judge = self.setup.judge
         point = judge.measure(x)
-        status = judge.status(Findings(certificate=certificate), point)
+        status = decision.status(Findings(certificate=certificate), point)
         levels = wishes.levels(point.objectives) if wishes else []
         if status == "infeasible":
             reason = "certificate"
