@@ -15,7 +15,8 @@ from supersplit.model.options import Options
 
 S = TypeVar("S", bound=State)
 
-Claim = Literal["optimal", "infeasible", "unbounded"]
+Claim = Literal["optimal", "bound", "infeasible", "unbounded"]
+"""`bound` says that the duals are worth a look, even if the point is not feasible yet."""
 
 TUNING = ("y_weight", "relaxation", "order", "groups")
 """The options that only some methods take."""
@@ -40,6 +41,8 @@ class Iterate:
     claim: Claim | None = None
     image: Array | None = None
     """The whole of `operator.matvec(x)`, if that was just computed; never a running estimate."""
+    remaining: float = 0.0
+    """The steps that the method foresees, at its present rate, if it can tell."""
 
 
 class Algorithm(ABC, Generic[S]):

@@ -109,6 +109,10 @@ class L1Norm(_Standardised):
     def smooth(self) -> bool:
         return False
 
+    @property
+    def is_one_norm(self) -> bool:
+        return True
+
     def value(self, z: Array) -> float:
         return float(np.abs(self._standard(z)).sum())
 

@@ -1,4 +1,4 @@
-"""The constants of the method `lbfgs`."""
+"""The constants of the method of multipliers, and of its L-BFGS steps."""
 
 from dataclasses import dataclass
 
@@ -23,6 +23,14 @@ class Settings:
 
     window: int = 20
     """Steps over which progress is judged, and the fewest between updates of the multipliers."""
+    glance: int = 5
+    """The same where there are no multipliers; and the steps between choices of working columns."""
+    nearer: float = 1e-2
+    """Of the gap: by the time that the last quarter of the steps gains this, a proof is usual."""
+    claim_spacing: float = 1.2
+    """The steps grow by this factor between two claims, each of which costs a few products."""
+    first_columns: float = 0.02
+    """Of all. Choosing costs a few products, beside which steps on so few cost nothing."""
     settled: float = 1e-3
     """A squared distance that falls by a smaller share in a window is at its least."""
     first_pass: int = 12
@@ -35,6 +43,10 @@ class Settings:
     """Multipliers are updated once a window gains less than this share of all since the last."""
     stiffening: float = 2.0
     """The penalty parameter grows by this when the violation has not fallen as much."""
+    bound_patience: int = 5
+    """Times the steps so far: for how long it is held, while the multipliers near a bound."""
+    margin: float = 0.2
+    """Of the gap: what it may cost to aim inside the bounds after that."""
     stiffest: float = 1e10
     """Times the first. Beyond it, rounding swamps the objectives."""
     probe: float = 0.02
