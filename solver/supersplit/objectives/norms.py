@@ -111,7 +111,7 @@ class L1Norm(_Standardised):
 
     @property
     def is_one_norm(self) -> bool:
-        return True
+        return self._is_plain
 
     def value(self, z: Array) -> float:
         return float(np.abs(self._standard(z)).sum())
