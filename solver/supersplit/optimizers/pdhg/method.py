@@ -65,14 +65,6 @@ def _extrapolate(y: Array, image: Array, excess: Array, relaxation: float) -> No
         excess[i] += relaxation * change
 
 
-@kernel
-def _weighted_residual(point: Array, proposal: Array) -> float:
-    total = 0.0
-    for i in range(point.size):
-        total += abs((point[i] - proposal[i]) * proposal[i])
-    return total
-
-
 def _length(z: Array) -> float:
     return float(np.linalg.norm(z))
 
@@ -167,7 +159,12 @@ class Pdhg(Optimizer[PrimalDual]):
 
     def _end_epoch(self, state: PrimalDual) -> None:
         x, y, samples = state.x, state.y, steps.sample(self.metric, state.x, state.y)
-        if state.samples and self.optimizes:  # else the duals tend to 0, and have no secant
+        total, feasible = self._total(state), state.proximity <= self.tolerance
+        if feasible and abs(total - state.epoch_total) < SETTINGS.margin * self.options.gap * total:
+            # Only the duals are still wanting, and their residual falls faster with long steps.
+            for own in (*x.segments, *y.segments):
+                own.step *= 2
+        elif state.samples and self.optimizes:  # else the duals tend to 0, and have no secant
             least = 0.0 if self.model.operator.exact_adjoint else SETTINGS.first_shift
             shifts = np.maximum([1 / SETTINGS.shift_range, SETTINGS.shift_range], least)
             on_y = np.divide([own.step for own in y.segments], self.metric.scales(state.grams))
@@ -178,7 +175,7 @@ class Pdhg(Optimizer[PrimalDual]):
             scales = x.segments[0].step * self.metric.scales(state.grams)
             steps.adapt_y(y, samples[1], state.samples[1], np.outer(scales, shifts))
         state.samples, state.epoch_ends = [*samples], steps.next_epoch(state.steps)
-        state.epoch_total = self._total(state)
+        state.epoch_total = total
         state.norm *= SETTINGS.forgetting
         for own in (*x.segments, *y.segments):
             own.prices *= SETTINGS.forgetting
@@ -196,11 +193,7 @@ class Pdhg(Optimizer[PrimalDual]):
     def _review(self, state: PrimalDual) -> None:
         """Decide whether the judge should look at the duals, and whether to go on."""
         x, at, total = state.x, state.steps, self._total(state)
-        residual = sum(
-            _weighted_residual(x.point[span], x.proposal[span]) / own.step
-            for _, own, span in self.on_x.of(x)
-        )
-        allowed = self.options.gap * total
+        residual, allowed = self.on_x.residual(x), self.options.gap * total
         for record, figure in zip(state.records, (residual, state.proximity), strict=True):
             if figure < record[0] / 2:
                 record[:] = figure, at
@@ -214,7 +207,7 @@ class Pdhg(Optimizer[PrimalDual]):
             near |= (total - state.epoch_total) ** 2 <= allowed * total
         if feasible and near and at > (1 + SETTINGS.claim_share) * state.claimed_at:
             state.claim, state.claimed_at = "optimal", at
-            state.finished |= 0 < residual <= SETTINGS.rest * allowed
+            state.finished |= 0 < residual + self.on_y.residual(state.y) <= SETTINGS.rest * allowed
         elif at == state.epoch_ends or state.finished:
             if self.optimizes and (size := _length(x.proposal)) > SETTINGS.growth * state.size:
                 state.claim, state.size = "unbounded", size

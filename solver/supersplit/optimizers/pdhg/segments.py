@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from supersplit.core.fields import Array
+from supersplit.core.kernels import kernel
 from supersplit.core.state import State
 from supersplit.model.duals import Duals
 from supersplit.model.model import Model, Placed
@@ -26,6 +27,14 @@ class Variable(State):
     proposal: Array
     multiplier: Array
     segments: list[Segment]
+
+
+@kernel
+def _weighted_residual(point: Array, proposal: Array) -> float:
+    total = 0.0
+    for i in range(point.size):
+        total += abs((point[i] - proposal[i]) * proposal[i])
+    return total
 
 
 class Layout:
@@ -58,6 +67,11 @@ class Layout:
     def squares(self, v: Variable, z: Array) -> float:
         """The sum of step * z^2."""
         return sum(own.step * float(z[at] @ z[at]) for _, own, at in self.of(v))
+
+    def residual(self, v: Variable) -> float:
+        """The sum of |subgradient - multiplier| |proposal|, which is in the units of the total."""
+        parts = ((v.point[at], v.proposal[at], own.step) for _, own, at in self.of(v))
+        return sum(_weighted_residual(point, proposal) / step for point, proposal, step in parts)
 
     def subgradient(self, v: Variable) -> Array:
         """That of the terms at the proposal."""
