@@ -62,6 +62,14 @@ _SAMPLES = {
         "dose-volume": _SHARES,
         "eud": [{"exponent": a} for a in (8, 1.5, 1, 0.5, -10)],
         "eud-deviation": [{"reference": 0, "exponent": 3.5}, {"reference": 2, "exponent": 2}],
+        "group-norm": [
+            {"components": 3},
+            {"components": 2, "reference": _SIGNED, "sigma": _POSITIVE},
+            {"components": 4, "reference": 0.5, "sigma": 2.0},
+        ],
+        "huber": [{}, {"threshold": 0.3, "reference": _SIGNED, "sigma": _POSITIVE}],
+        "l1": [{}, {"reference": _SIGNED, "sigma": _POSITIVE}],
+        "squared-norm": [{}, {"reference": _SIGNED, "sigma": _POSITIVE}],
         "mean-deviation": [{"reference": 0.7}, {"reference": 0.7, "squared": False}],
         "linear": [{"coefficients": _SIGNED}, {"coefficients": 2, "constant": 1, "maximize": True}],
         "poisson": [{"counts": np.arange(SIZE) % 4, "background": _POSITIVE}, {"counts": 2}],
@@ -72,6 +80,13 @@ _SAMPLES = {
     },
     OPERATORS: {
         "composition": [{"operators": [_STORED, _BLUR]}],
+        "cone-beam": [
+            {"grid": GRID, "angles": 5, "source": 6.0, "distance": 9.0},
+            {"grid": (2, 2, 3), "angles": [0, 100], "detectors": (3, 4), "source": 6, "distance": 9},
+        ],
+        "sum": [{"operators": [_BLUR, {"kind": "identity", "size": SIZE}]}],
+        "transposed": [{"operator": _BLUR}],
+        "wavelet": [{"grid": GRID, "wavelet": "db2"}],
         "convolution": [_BLUR, _BLUR | {"boundary": "periodic"}],
         "diagonal": [{"values": _SIGNED}],
         "finite-differences": [{"grid": GRID, "spacing": [0.5, 2.0]}],

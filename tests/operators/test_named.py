@@ -15,6 +15,7 @@ import supersplit as ss
 from supersplit.core.kernels import limit_threads
 from supersplit.operators import (
     Composition,
+    ConeBeam,
     Convolution,
     Diagonal,
     FiniteDifferences,
@@ -22,6 +23,7 @@ from supersplit.operators import (
     ParallelBeam,
     Scaled,
     Stack,
+    Wavelet,
 )
 from supersplit.operators.base import OPERATORS
 
@@ -52,6 +54,9 @@ EXACT_SQUARES = {
     "narrow detectors": ParallelBeam((5, 5), 5, spacing=0.3),
     "wide detectors, slices": ParallelBeam((2, 6, 6), 3, spacing=1.7),
     "beside the detectors": ParallelBeam((4, 4), 3, detectors=3, center=-1e6),
+    "fan": ConeBeam((6, 9), [0, 45, 100, 225, -30, 90], spacing=1.3, source=12, distance=20),
+    "fan off centre": ConeBeam((70, 3), 4, 5, 0.3, 9, source=40, distance=40),
+    "transposed": GRADIENT.T,
     "scaled": Scaled(STORED, -0.1),
     "vertical": Stack([GRADIENT, STORED, noise(2, 20)]),
     "horizontal": Stack([STORED, Identity(7)], "horizontal"),
@@ -59,6 +64,11 @@ EXACT_SQUARES = {
 }
 ALL = EXACT_SQUARES | {
     "reflect": Convolution((5, 6), noise(4, 3), "reflect"),
+    "cone": ConeBeam((5, 11, 9), [0, 45, 200], (4, 9), (1.2, 3.3), 2.3, source=12, distance=20),
+    "fine cone": ConeBeam((2, 3, 4), [10], spacing=0.5, source=9, distance=12),
+    "sum": GRADIENT - 2 * noise(40, 20),
+    "wavelet": Wavelet((8, 6), "db2", 2),
+    "odd wavelet": Wavelet((3, 7, 5), "sym4", 3, axes=(1, 2)),
     "wide kernel": Convolution(3, noise(9), "reflect"),
     "fft reflect": Convolution(100, noise(250), "reflect"),
     "product": Composition([STORED, Scaled(Convolution((4, 5), noise(3, 3)), 2)]),

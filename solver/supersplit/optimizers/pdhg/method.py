@@ -15,7 +15,7 @@ from supersplit.model.duals import Duals
 from supersplit.model.model import Model
 from supersplit.model.options import Options
 from supersplit.optimizers.pdhg import balance, steps
-from supersplit.optimizers.pdhg.metric import Gram, Metric
+from supersplit.optimizers.pdhg.metric import Measured, Metric
 from supersplit.optimizers.pdhg.segments import Variable
 from supersplit.optimizers.pdhg.settings import SETTINGS
 
@@ -33,7 +33,7 @@ class PrimalDual(State):
     y: Variable
     image: Array
     excess: Array
-    grams: list[Gram]
+    grams: list[Measured]
     isometry: int | None
     cold: bool
     proximity: float = math.inf

@@ -22,7 +22,7 @@ _OFFERED = ("filter", "jacobi", "none")
 
 
 @dataclass
-class Gram(State):
+class Measured(State):
     """What products show of a block of A T A': it is about R C R, for a diagonal R and a filter C.
 
     `mean` is its mean eigenvalue, and `diagonal` is `mean` R^2. `symbol` has the eigenvalues of C
@@ -79,7 +79,7 @@ class Metric:
             for span in between([*starts, *(span.start for span, _ in parts), m])
         ]
 
-    def measure(self, steps: list[float]) -> list[Gram]:
+    def measure(self, steps: list[float]) -> list[Measured]:
         """For these steps on x, over the first. It takes two products for each measured filter."""
         A, sizes = self.operator, [terms.lower.size for terms in self.on_x.terms]
         weights: Values = np.repeat(np.divide(steps, steps[0]), sizes) if steps[1:] else 1.0
@@ -89,7 +89,7 @@ class Metric:
         grams = []
         for block in self.blocks:
             mean = float(np.mean(squares[block.span])) or 1.0
-            grams.append(gram := Gram(mean, squares[block.span] if exact else mean))
+            grams.append(gram := Measured(mean, squares[block.span] if exact else mean))
             if self.kind == "filter" and not block.inverse:
                 root = np.sqrt(np.where(gram.diagonal, gram.diagonal / mean, 1.0))
                 probe = image[block.span] / root
@@ -97,13 +97,13 @@ class Metric:
                 gram.symbol = _symbol(probe, again[block.span] / root, block.grid)
         return grams
 
-    def scales(self, grams: list[Gram]) -> Array:
+    def scales(self, grams: list[Measured]) -> Array:
         """The mean eigenvalue in each segment of y."""
         owners, sizes = zip(*((b.segment, math.prod(b.grid)) for b in self.blocks), strict=True)
         traces = np.multiply(sizes, [gram.mean for gram in grams])
         return np.bincount(owners, traces) / np.bincount(owners, sizes)
 
-    def solve(self, grams: list[Gram], shifts: list[float], v: Array, out: Array) -> None:
+    def solve(self, grams: list[Measured], shifts: list[float], v: Array, out: Array) -> None:
         for block, gram in zip(self.blocks, grams, strict=True):
             (block.inverse or gram.inverse)(v[block.span], shifts[block.segment], out[block.span])
 
