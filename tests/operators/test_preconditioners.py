@@ -53,9 +53,9 @@ def projected(A, **settings):
         pytest.param(STORED.T, ("y", "amg"), id="divergence"),
         pytest.param(SOME_ROWS, ("x", "amg"), id="fewer rows than columns"),
         pytest.param(Stack([GRADIENT, Identity(CELLS)]), ("x", "amg"), id="stack"),
-        pytest.param(STORED / SIDE, ("x", "jacobi"), id="well conditioned"),
+        pytest.param(STORED / SIDE, ("x", "cholesky"), id="well conditioned"),
         pytest.param(network(CELLS, 4 * CELLS), ("x", "jacobi"), id="network"),
-        pytest.param(sp.vstack([STORED, np.ones((1, CELLS))]), ("x", "jacobi"), id="a full row"),
+        pytest.param(sp.vstack([STORED, np.ones((1, CELLS))]), ("x", "cholesky"), id="a full row"),
         pytest.param(aslinearoperator(STORED), ("x", "none"), id="no entries"),
         pytest.param(BLUR, ("y", "filter"), id="blur"),
         pytest.param(

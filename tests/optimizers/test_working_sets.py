@@ -10,6 +10,7 @@ from scipy.optimize import linprog, lsq_linear, nnls
 import supersplit as ss
 from supersplit.model.options import Options
 from supersplit.operators.matrix import Matrix
+from supersplit.optimizers.interior_point.method import InteriorPoint
 from supersplit.optimizers.multipliers import pivoting
 from supersplit.optimizers.multipliers.hessian import Gram
 from supersplit.optimizers.multipliers.newton_settings import SETTINGS
@@ -72,7 +73,8 @@ def test_a_sample_of_crowded_columns_ends_at_the_optimum(monkeypatch):
     assert result.total == pytest.approx(LEAST, rel=1e-3)
 
 
-def test_a_linear_program_on_working_sets_agrees_with_highs():
+def test_a_linear_program_on_working_sets_agrees_with_highs(monkeypatch):
+    monkeypatch.setattr(InteriorPoint, "full_cost", lambda *_: np.inf)
     lower = np.where(WANTED > 10, 10.0, 0.0)
     problem = ss.Problem(FIT.A, [POSITIVE, ss.Box(lower, 12, on="y")], [ss.Mean(on="y")])
     least = linprog(A.mean(axis=0), np.vstack([A, -A]), np.r_[np.full(900, 12), -lower]).fun

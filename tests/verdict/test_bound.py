@@ -23,9 +23,9 @@ def point(problem, x):
     return x, problem.model.operator.matvec(x)
 
 
-def bounds(problem, w, x, **more):
-    duals = Duals(np.array(w, float))
-    return list(bound.candidates(problem.model, duals, point(problem, x), **more))
+def bounds(problem, w, x, entries=lambda: None):
+    duals, effort = Duals(np.array(w, float)), repair.Effort(lambda _: entries(), np.inf)
+    return list(bound.candidates(problem.model, duals, point(problem, x), lambda _: effort))
 
 
 def test_exact_multipliers_give_the_optimum():
@@ -56,7 +56,8 @@ def test_a_residual_on_a_free_column_proves_nothing_until_it_is_repaired(entries
     assert not rough.proved
     assert repaired.proved
     assert repaired.multipliers["box:y"] == pytest.approx([-2, 1], rel=1e-10)
-    assert len(bounds(FREE, [-2.001, 0.998], [4, 6], deserves_repair=lambda _: False)) == 1
+    duals, at = Duals(np.array([-2.001, 0.998])), point(FREE, [4, 6])
+    assert len(list(bound.candidates(FREE.model, duals, at, lambda _: None))) == 1
 
 
 def test_a_large_number_for_no_bound_does_not_spoil_the_bound():

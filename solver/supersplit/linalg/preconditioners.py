@@ -138,7 +138,8 @@ def _multigrid_side(shorter: System, other: System) -> System:
 
 def _factor_pays(system: System) -> bool:
     """Stored entries may be such that CG is very slow, so half a second is well spent on them."""
-    steps = _STEPS if system.operator.stored else 1 if system.inverse else _STEPS / 10
+    known = entry_count(system.operator) <= MOST_ENTRIES
+    steps = _STEPS if system.operator.stored else _STEPS / 6 * known  # it was chosen to save memory
     saved = _SOLVES * (steps * system.step_cost - system.size**2)
     return _dense_cost(system) <= max(saved, 50 * cost.MOMENT * system.operator.stored)
 

@@ -45,6 +45,8 @@ def outcome(
     undefined = [name for name, value in point.objectives.items() if not math.isfinite(value)]
     if undefined and not (notes or math.isfinite(point.total)):
         notes = [f"{', '.join(undefined)} is not defined at x; give a start where it is."]
+    earlier = ((cause, method) for cause, method in ledger.breakdowns.items() if cause not in notes)
+    notes = [*(f"`{name}` broke down, and the run went on: {why}" for why, name in earlier), *notes]
     if reason == "converged" and findings.estimated:
         notes = [*notes, _ESTIMATED + ("." if bound is None else " beyond the bound.")]
     history = ledger.recorder.history(list(point.objectives))

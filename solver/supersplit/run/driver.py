@@ -237,7 +237,7 @@ class Start:
             ledger.handed, ledger.duals = ledger.last, self._duals(algorithm)
         assert later is not None
         method = self.setup.stages[ledger.stage].method
-        ledger.notes += [f"{method} broke down, and the run went on: {why}" for why in self.notes]
+        ledger.breakdowns = dict.fromkeys(self.notes, method) | ledger.breakdowns
         ledger.stage, ledger.state, ledger.began = later, None, ledger.iteration
         self.algorithm, self.notes, ledger.farthest = None, [], 0.0
         return None
@@ -289,4 +289,4 @@ class Start:
         point = judge.best(findings) or answer.nearest(judge, ledger, last, self._keeps_best)
         self._record_choices()
         ledger.seconds = self._elapsed()
-        return answer.outcome(judge, ledger, point, reason, [*ledger.notes, *self.notes])
+        return answer.outcome(judge, ledger, point, reason, self.notes)

@@ -17,8 +17,8 @@ class Ledger(State):
     """`state` is that of the method of `stage`, which has run since iteration `began`.
 
     A stage with no state yet starts from `last`. One that minimises starts from `handed` and
-    `duals`, if an earlier one, or an earlier solve, has left them. `notes` tell of the breakdowns of
-    earlier stages.
+    `duals`, if an earlier one, or an earlier solve, has left them. `breakdowns` has each cause for which
+    an earlier stage ended, with its method.
     """
 
     last: Array
@@ -35,7 +35,7 @@ class Ledger(State):
     handed: Array | None = None
     duals: Duals | None = None
     choices: dict[str, str] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    breakdowns: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def from_format(cls, number: int, fields: dict[str, Any]) -> "Ledger":

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -43,7 +44,17 @@ class Gap:
             near_zero += _CANCELLATION * self._widths(lowest)
         if near_zero < _NOTHING:  # all that has a cost may be tending to 0
             near_zero += min(self._change(point, _CANCELLATION, "xy"), _NOTHING)
+        near_zero = min(near_zero, max(self.share**2, _CANCELLATION) * self._at_origin)
         return max(relative, near_zero) if point.total >= -near_zero else relative
+
+    @cached_property
+    def _at_origin(self) -> float:
+        """The total at x = 0, where it tells the size of the data, however small; else infinity."""
+        model = self.model
+        if bound.floor(model) != 0:
+            return math.inf
+        total = model.total(model.values(np.zeros(model.x.size), np.zeros(model.y.size)))
+        return total if total > 0 else math.inf
 
     def _change(self, point: Point, share: float, spaces: str) -> float:
         """In these `spaces`, an entry counts as no smaller than the tolerance."""
