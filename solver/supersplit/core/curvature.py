@@ -16,10 +16,6 @@ class Curvature:
     sparse: Any = None
     outer: tuple[tuple[float, Array], ...] = ()
 
-    @property
-    def is_diagonal(self) -> bool:
-        return self.sparse is None and not self.outer
-
     def __matmul__(self, v: Array) -> Array:
         product: Array = np.multiply(self.diagonal, v)
         if self.sparse is not None:

@@ -9,6 +9,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 
 from supersplit.core import cones
+from supersplit.core.curvature import Curvature
 from supersplit.core.errors import BreakdownError, InputError
 from supersplit.core.fields import Array, Function, Integer, Number, Tree
 from supersplit.core.spec import Registry
@@ -81,6 +82,13 @@ class Objective(Term, ABC):
     def tangent(self, z: Array) -> tuple[Array, float]:
         slope = self.sign * self.gradient(z)
         return slope, self.sign * self.value(z) - float(slope @ z)
+
+    def curvature(self, z: Array) -> Curvature | None:
+        """The Hessian of f. With None, differences of the gradient stand in for it.
+
+        They do better where f is only piecewise smooth, as they see the kinks that a step may meet.
+        """
+        return None
 
     def minorant(self, z: Array, dual: Array | None) -> tuple[Array, float] | None:
         """(v, offset) with f >= <v, .> + offset everywhere, or None if nothing is known for sure.

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
+from supersplit.core.curvature import Curvature
 from supersplit.core.fields import Array
 from supersplit.objectives.base import OBJECTIVES, Objective
 from supersplit.objectives.power_mean import (
@@ -55,6 +56,15 @@ class EUD(Objective):
         sign = 1 if self.exponent > 1 else -1
         dual = nearest(sign * z, conjugate(self.exponent), abs(step) / z.size)
         return z - sign * np.maximum(dual, 0), None
+
+    def curvature(self, z: Array) -> Curvature | None:
+        """A diagonal less one outer product. Below the exponent 2 it is unbounded near 0."""
+        if 0 < self.exponent < 2 or not (mean := self.value(z)) > 0:
+            return None
+        slopes, factor = self.gradient(z), abs(self.exponent - 1)
+        return Curvature(
+            factor * slopes / np.where(z > 0, z, np.inf), None, ((-factor / mean, slopes),)
+        )
 
     def minorant(self, z: Array, dual: Array | None) -> tuple[Array, float] | None:
         """A target's EUD is concave only on z >= 0, so its tangents prove nothing."""

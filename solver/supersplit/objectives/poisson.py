@@ -6,6 +6,7 @@ from typing import Annotated
 import numpy as np
 from scipy.special import kl_div, xlogy
 
+from supersplit.core.curvature import Curvature
 from supersplit.core.errors import InputError
 from supersplit.core.fields import Array, Values, Vector
 from supersplit.objectives.base import OBJECTIVES, Objective
@@ -54,6 +55,10 @@ class Poisson(Objective):
         edge = np.negative(self.background)
         least = np.where(np.greater(self.counts, 0), np.nextafter(edge, np.inf), edge)
         return np.maximum(means + edge, least), None
+
+    def curvature(self, z: Array) -> Curvature:
+        means = z + self.background
+        return Curvature(self.counts / np.where(means > 0, means, np.inf) ** 2)
 
     def minorant(self, z: Array, dual: Array | None) -> tuple[Array, float]:
         v = self.gradient(z) if dual is None else np.minimum(dual, 1.0)

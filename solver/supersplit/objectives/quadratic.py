@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from supersplit.core import cones
+from supersplit.core.curvature import Curvature
 from supersplit.core.errors import InputError
 from supersplit.core.fields import Array
 from supersplit.core.terms import Region
@@ -52,6 +53,9 @@ class Quadratic(Objective):
         jacobi = sp.diags_array(1 / (1 + step * self.matrix.diagonal().astype(np.float64)))
         point, _ = cg(system, z, memory, rtol=_PROX_RESIDUAL, maxiter=_PROX_STEPS, M=jacobi)
         return np.array(point), np.array(point)
+
+    def curvature(self, z: Array) -> Curvature:
+        return Curvature(sparse=sp.csr_array(self.matrix, dtype=np.float64))
 
     def minorant(self, z: Array, dual: Array | None) -> tuple[Array, float]:
         return self.tangent(z)

@@ -59,9 +59,12 @@ class Wish:
                 for side in (-1, 1)
             )
             held = Box(lower, upper, on=term.on)
+        elif isinstance(term, EUD) and term.sign > 0 and limit <= tolerance:
+            # An EUD has a kink at 0. No entry exceeds it by more than this factor.
+            held = Box(upper=max(limit, 0.0) * region.size ** (1 / term.exponent), on=term.on)
         elif isinstance(term, EUD) and limit > 0:
             held = EUDBound(term.exponent, *((None, limit)[:: int(term.sign)]), on=term.on)
-        elif isinstance(term, EUD) and term.sign < 0:
+        elif isinstance(term, EUD):
             return None
         else:
             held = Sublevel(term, limit, on=term.on)

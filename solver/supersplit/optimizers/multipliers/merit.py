@@ -9,10 +9,11 @@ rho = 1 and w = 0, it is half the squared distance to the sets.
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from supersplit.core.curvature import Curvature
 from supersplit.core.fields import Array, Values
 from supersplit.core.state import State
 from supersplit.core.terms import Region
@@ -35,12 +36,18 @@ class Penalty(State):
     inset: float = 0.0
 
 
-Part = tuple[Region, Callable[[Array], Array], Callable[[Array], bool]]
-"""A term of the merit: its entries z; its slope at z; and whether it is defined at z."""
+class Part(NamedTuple):
+    """A term of the merit, by functions of its entries z."""
+
+    region: Region
+    slope: Callable[[Array], Array]
+    is_defined: Callable[[Array], bool] = lambda z: True
+    curvature: Callable[[Array], Curvature | None] = lambda z: None
 
 
-def _everywhere(z: Array) -> bool:
-    return True
+def _curvature(term: Objective, z: Array) -> Curvature | None:
+    exact = Curvature() if term.is_linear else term.curvature(z) if term.smooth else None
+    return exact and term.weight * exact
 
 
 def _is_defined(term: Objective, z: Array) -> bool:
@@ -104,16 +111,14 @@ class Merit:
     def parts(self) -> list[Part]:
         """The box on y comes first."""
         y = Region("y", "y", slice(None), self.model.y.size)
-        return [(y, self._box, _everywhere), *self._further_parts()]
+        return [Part(y, self._box), *self._further_parts()]
 
     def _further_parts(self) -> list[Part]:
-        parts: list[Part] = [
-            (p.region, partial(self._set, p, w), _everywhere) for p, w in self.others
-        ]
-        return parts + [
-            (p.region, partial(self._weighted, p), partial(_is_defined, p.term))
-            for p in self.objectives
-        ]
+        parts = [Part(p.region, partial(self._set, p, w)) for p, w in self.others]
+        for p in self.objectives:
+            functions = partial(_is_defined, p.term), partial(_curvature, p.term)
+            parts.append(Part(p.region, partial(self._weighted, p), *functions))
+        return parts
 
     def duals(self, x: Array, y: Array) -> Duals:
         """The next multipliers. At the merit's minimum they balance."""
@@ -125,7 +130,7 @@ class Merit:
         """The partial derivatives in x and in y."""
         on_x: Values = 0.0
         on_y = self._box(y)
-        for region, slope_at, _ in self._further_parts():
+        for region, slope_at, *_ in self._further_parts():
             if region.space == "y":
                 on_y[region.index] += slope_at(y[region.index])
             else:

@@ -13,12 +13,11 @@ from supersplit.core.errors import BreakdownError, InputError
 from supersplit.core.fields import Array, IndexArray
 from supersplit.core.state import State
 from supersplit.linalg import cost, entries
-from supersplit.linalg.dense import add_upper
 from supersplit.methods.base import OPTIMIZERS, Iterate
 from supersplit.model.model import Model, Space
 from supersplit.model.options import Options
 from supersplit.optimizers.multipliers import pivoting
-from supersplit.optimizers.multipliers.hessian import Curvature, Gram
+from supersplit.optimizers.multipliers.hessian import Gram, Hessian
 from supersplit.optimizers.multipliers.merit import Merit, is_kink_on_x
 from supersplit.optimizers.multipliers.method import MethodOfMultipliers, Multipliers
 from supersplit.optimizers.multipliers.newton_settings import SETTINGS as SETTINGS
@@ -93,18 +92,18 @@ class Newton(MethodOfMultipliers):
             state.memory = Trust(np.where(norms > 0, norms, norms.max() or 1.0))
             self._thin(state, merit)
         x, y, trust = state.x, state.y, state.memory
-        gradient, curvature = merit.gradient(x, y), Curvature.of(merit, x, y, trust.probe)
+        gradient, hessian = merit.gradient(x, y), Hessian(merit, x, y, trust.probe)
         space, kinks = merit.orthant(x, gradient)
         gradient += kinks
-        self._refresh(trust, space, x, gradient, curvature)
-        direction = self._direction(trust, space, x, gradient, curvature)
+        self._refresh(trust, space, x, gradient, hessian)
+        direction = self._direction(trust, space, x, gradient, hessian)
         slope, length = float(gradient @ direction), 0.0
         if slope < 0:
             image = operator.matvec(direction)
             of_kinks = float(np.sum(kinks * direction))
             length = merit.line_search((x, y), (direction, image), slope, 1.0, of_kinks)
             state.x, state.y = space.clip(x + length * direction), y + length * image
-            felt = curvature.on_y > 0
+            felt = hessian.on_y > 0
             moved = np.linalg.norm(length * image[felt]) / (np.linalg.norm(y[felt]) or 1.0)
             trust.probe = min(max(moved / 4, SETTINGS.least_probe), SETTINGS.first_probe)
         if not 0.25 < length < 0.75:
@@ -131,7 +130,7 @@ class Newton(MethodOfMultipliers):
             state.x, state.y = x, y
 
     def _refresh(
-        self, trust: Trust, space: Space, x: Array, gradient: Array, curvature: Curvature
+        self, trust: Trust, space: Space, x: Array, gradient: Array, hessian: Hessian
     ) -> None:
         """Keep the Gram matrix if it has the columns that are off their bounds or should be."""
         operator, gram = self.model.operator, trust.gram
@@ -142,7 +141,7 @@ class Newton(MethodOfMultipliers):
         if gram:
             outside = wishes.sum() - wishes[gram.columns].sum()
             known = np.sum((gradient / trust.norms)[inside] ** 2) + wishes[gram.columns].sum()
-            if outside <= SETTINGS.outside * known and gram.update(operator, curvature.on_y):
+            if outside <= SETTINGS.outside * known and gram.update(operator, hessian.on_y):
                 return
         if (room := SETTINGS.most_columns - int(inside.sum())) < 0:
             raise BreakdownError("Too many unknowns are off their bounds for a dense factor.")
@@ -151,22 +150,17 @@ class Newton(MethodOfMultipliers):
         count = int(SETTINGS.spare * chosen.sum())
         chosen[next_best[np.argsort(-gains[next_best], kind="stable")[:count]]] = True
         trust.gram = gram = None  # frees its memory first
-        trust.gram = Gram.of(operator, np.flatnonzero(chosen), curvature.on_y)
+        trust.gram = Gram.of(operator, np.flatnonzero(chosen), hessian.on_y)
 
     def _direction(
-        self, trust: Trust, space: Space, x: Array, gradient: Array, curvature: Curvature
+        self, trust: Trust, space: Space, x: Array, gradient: Array, hessian: Hessian
     ) -> Array:
         gram, direction = trust.gram, np.zeros(x.size)
         assert gram
-        at, upper = gram.columns, gram.upper
-        if not at.size:
+        if not (at := gram.columns).size:
             return direction
-        if curvature.outer:
-            outer = np.asfortranarray(
-                np.array(curvature.outer)[:, at] / gram.unit**0.5, upper.dtype
-            )
-            add_upper(1.0, outer, outer, upper := upper.copy(order="F"))
-        own = curvature.on_x[at] / gram.unit
+        upper = hessian.added_to(gram, self.model.operator)
+        own = hessian.on_x[at] / gram.unit
         diagonal = (upper.diagonal() + own) / trust.norms[at] ** 2
         # Where the model is flat, the damping alone sets the step.
         usual = np.median(diagonal[diagonal > 0]) if (diagonal > 0).any() else 1.0
