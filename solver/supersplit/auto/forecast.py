@@ -35,7 +35,7 @@ class Forecast:
         self.can_factorise = bool(min(self._full, self._working) < math.inf)
         self.newton = math.inf
         if options.preconditioner in ("auto", "cholesky") and newton.is_within_reach(model):
-            self.newton = self._reading + newton.solve_cost(model)
+            self.newton = float(self._reading + newton.solve_cost(model))
 
     @cached_property
     def is_conic(self) -> bool:

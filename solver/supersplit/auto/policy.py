@@ -169,9 +169,12 @@ def _splitting(costs: Forecast) -> list[Stage]:
 
 
 def _multipliers(costs: Forecast, smooth: bool) -> list[Stage]:
-    steps = [
-        *_opening(costs, with_newton=False),
-        Stage("lbfgs", steps=_PATIENT_STEPS, conclusive=True),
-    ]
-    lowering = [replace(stage, when="feasible") for stage in steps] * smooth
+    """Newton steps follow the opening, unless all the patient steps of L-BFGS would cost less."""
+    patient = Stage("lbfgs", steps=_PATIENT_STEPS, conclusive=True)
+    pays = costs.model.is_convex and costs.newton <= _PATIENT_STEPS * costs.step
+    quick = costs.newton <= _OPENING_STEPS * costs.step + 10 * cost.MOMENT
+    stages = [Stage("lbfgs", steps=2 * _FIRST_STEPS)] * (not quick)
+    stages += [Stage("newton", steps=_OPENING_STEPS), Stage("lbfgs", "feasibility", _OPENING_STEPS)]
+    stages = stages if pays else _opening(costs, with_newton=False) * smooth
+    lowering = [replace(stage, when="feasible") for stage in stages + [patient] * smooth]
     return [Stage("lbfgs", "feasibility", _SEARCH_STEPS), *_searches(costs), *lowering, _ADMM]

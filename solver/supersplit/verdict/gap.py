@@ -11,8 +11,9 @@ from supersplit.verdict import bound
 from supersplit.verdict.bound import Bound
 from supersplit.verdict.findings import Point
 
-_NOTHING = 1e-13  # the most that is allowed where the data give no size to take a share of
 _CANCELLATION = 1e-10  # of its terms: a total this small cannot be told from 0
+
+Sizes = dict[str, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +38,18 @@ class Gap:
         relative = self.share * abs(point.total)
         if lowest.value > 0:
             return relative
+        least = {"x": 0.0, "y": self.tolerance}
         if bound.floor(self.model) == 0:
-            near_zero = self._change(point, _CANCELLATION if self.strict else self.share**2, "y")
+            near_zero = self._change(point, _CANCELLATION if self.strict else self.share**2, least)
         else:  # x may be far out along a direction that costs nothing, which must not count
-            near_zero = min(self._change(point, _CANCELLATION, "y"), self._cancelled(point, lowest))
+            near_zero = min(
+                self._change(point, _CANCELLATION, least), self._cancelled(point, lowest)
+            )
             near_zero += _CANCELLATION * self._widths(lowest)
-        if near_zero < _NOTHING:  # all that has a cost may be tending to 0
-            near_zero += min(self._change(point, _CANCELLATION, "xy"), _NOTHING)
+        # All that has a cost may be tending to 0. The tolerance is in the units of y, if A is large.
+        x, y = (max(z.max(), -z.min()) for z in (point.x, point.y))
+        least["x"] = self.tolerance * (x / y if y > x else 1.0)
+        near_zero += self._change(point, _CANCELLATION, least, least)
         near_zero = min(near_zero, max(self.share**2, _CANCELLATION) * self._at_origin)
         return max(relative, near_zero) if point.total >= -near_zero else relative
 
@@ -56,13 +62,15 @@ class Gap:
         total = model.total(model.values(np.zeros(model.x.size), np.zeros(model.y.size)))
         return total if total > 0 else math.inf
 
-    def _change(self, point: Point, share: float, spaces: str) -> float:
-        """In these `spaces`, an entry counts as no smaller than the tolerance."""
+    def _change(self, point: Point, share: float, least: Sizes, most: Sizes | None = None) -> float:
+        """Of the total, if each entry moves uphill by a share of its size, within these sizes."""
         total = 0.0
         for placed in (p for p in self.model.objectives if p.term.weight):
             z, term = placed.of(point.x, point.y), placed.term
             falling = ~(term.gradient(z) > 0)
-            change = np.abs(z).clip(self.tolerance * (placed.region.space in spaces))
+            change = np.abs(z).clip(
+                least[space := placed.region.space], most[space] if most else None
+            )
             change *= share
             np.negative(change, out=change, where=falling)
             moved = abs(term.value(np.add(z, change, out=change)) - point.objectives[placed.name])

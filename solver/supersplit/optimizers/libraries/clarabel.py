@@ -1,23 +1,21 @@
 """The method `clarabel`: that library's interior-point method, for cone programs."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from supersplit.core.fields import IndexArray
+from supersplit.linalg.cost import MOMENT
 from supersplit.methods.base import OPTIMIZERS
-from supersplit.optimizers.libraries.base import Answer, Library, Poll, median_size
+from supersplit.optimizers.libraries import _clarabel_call as call
+from supersplit.optimizers.libraries.base import Answer, Library, Poll, median_size, solve_cost
 
-_TOLERANCE = 1e-11  # it returns its last sound iterate if rounding stops it short
+_LONG = 2000 * MOMENT  # of a solve, each of whose factors then takes about a second
 
 
 class Clarabel(Library):
     name = "clarabel"
 
     def _solve(self, rows: IndexArray, poll: Poll, weight: float = 1.0) -> Answer | None:
-        import clarabel
-
         program, explicit = self.program, self.explicit
         scale, units = explicit.row_scale[rows], explicit.column_scale
         limits = np.r_[explicit.square_scale * program.f, scale * program.h[rows]]
@@ -31,22 +29,17 @@ class Clarabel(Library):
         lines = sp.diags_array(np.r_[squares, scale]) @ sp.vstack([explicit.F, explicit.G[rows]])
         G = sp.hstack([lines @ columns, -sp.eye_array(limits.size, count)], format="csc")
         ends = program.inequalities.start, program.inequalities.stop
-        cones: list[Any] = [
-            clarabel.ZeroConeT(count + program.equations.stop),
-            clarabel.NonnegativeConeT(int(np.diff(rows.searchsorted(ends))[0])),
-        ]
+        inequalities = int(np.diff(rows.searchsorted(ends))[0])
+        cones = [("ZeroConeT", count + program.equations.stop), ("NonnegativeConeT", inequalities)]
         for first, last, width in program.blocks:
-            cones += [clarabel.SecondOrderConeT(width)] * ((last - first) // width)
-        settings = clarabel.DefaultSettings()
-        settings.verbose, settings.max_threads = False, 1
-        settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _TOLERANCE
-        data = sp.csc_array(weight / worth * P), weight / worth * cost, G, limits / size
-        solver = clarabel.DefaultSolver(*data, cones, settings)
-        solver.set_termination_callback(poll)
-        solution = solver.solve()
-        w, status = np.array(solution.x)[: units.size] * units, str(solution.status)
+            cones += [("SecondOrderConeT", width)] * ((last - first) // width)
+        data = sp.csc_array(weight / worth * P), weight / worth * cost, G, limits / size, cones
+        is_long = solve_cost(self.model, explicit, _LONG) > _LONG
+        if not (found := (call.apart if is_long else call.here)(data, poll)):
+            return None
+        w, status = np.array(found[0])[: units.size] * units, found[2]
         z = np.zeros(program.h.size)
-        z[rows] = np.array(solution.z)[count:] * scale * worth
+        z[rows] = np.array(found[1])[count:] * scale * worth
         if not (np.isfinite(w).all() and np.isfinite(z).all()):
             return None
         if "PrimalInfeasible" in status:
