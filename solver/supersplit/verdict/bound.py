@@ -98,10 +98,13 @@ def _is_stationary(lagrangian: Lagrangian, x: Array) -> bool:
 
     An estimate charges the residual for a move of a few times x. Near x = 0 that is nothing.
     """
-    runs = ((lagrangian.residual[at], x[at] != lagrangian.corner(at)) for at in _runs(x.size))
-    size = math.sqrt(sum(float(residual**2 @ loose) for residual, loose in runs))
+    usual, squares = math.sqrt(x @ x / x.size), 0.0
+    for at in _runs(x.size):
+        unpaid = np.abs(x[at] - lagrangian.corner(at)) > _REACH * (np.abs(x[at]) + usual)
+        squares += float(lagrangian.residual[at] ** 2 @ unpaid)
+    size = math.sqrt(squares)
     planes = sorted(lagrangian.planes, key=lambda plane: plane.region.space)
-    return any(size <= _STATIONARY * lagrangian.length(p, p.span()) for p in planes) or not size
+    return not size or any(size <= _STATIONARY * lagrangian.length(p, p.span()) for p in planes)
 
 
 def _runs(size: int) -> Iterator[slice]:
