@@ -70,9 +70,8 @@ class _Selection(Indices):
         return tuple(slice(*(end if end is None else int(end) for end in three)) for three in ends)
 
     def read(self, value: Any, files: Files | None) -> Any:
-        tables = value if isinstance(value, list) else [value]
-        if tables and all(isinstance(one, Mapping) and "file" not in one for one in tables):
-            return [slice(*map(table(one, _ENDS).get, _ENDS)) for one in tables]
+        if isinstance(value, Mapping) and "file" not in value:
+            return slice(*map(table(value, _ENDS).get, _ENDS))
         return super().read(value, files)
 
 

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from supersplit.core.errors import InputError
 from supersplit.core.fields import Choice, Field, Flag, Integer, Reference, Text, expected, numeric
 from supersplit.core.spec import Spec
-from supersplit.formats import delimited, hdf5, isolated, limits, matlab, matrix_market, numpy_files
+from supersplit.formats import delimited, hdf5, isolated, limits, matlab, matrix_market, numpy_files, slices, tiff
 from supersplit.formats.dialects import Dialect
 from supersplit.formats.paths import Location, locate, reading
 from supersplit.formats.stored import Stored
@@ -30,6 +30,8 @@ _EXTENSIONS = {
     ".h5": "HDF5",
     ".hdf5": "HDF5",
     ".mtx": "Matrix Market",
+    ".tif": "TIFF",
+    ".tiff": "TIFF",
     ".pkl": "supported",
     ".pickle": "supported",
 }
@@ -46,6 +48,7 @@ class Source(Spec):
 
     file: Annotated[str, Text()]
     name: Annotated[str | None, Text()] = None
+    slice: Annotated[str | None, Text()] = field(default=None, kw_only=True)
     column: Annotated[str | int | None, _Column()] = None
     base: Annotated[int | None, BASE] = None
     order: Annotated[str | None, ORDER] = None
@@ -204,12 +207,16 @@ def _entries(
 
 def _kind(path: Path) -> str:
     """The format, by the file's first bytes."""
+    if tiff.is_pattern(path):
+        return "tiff"
     with path.open("rb") as file:
         head = file.read(128)
     if not head:
         raise InputError("is empty")
     if head.startswith((b"\x93NUMPY", b"PK\x03\x04", b"PK\x05\x06")):
         return "numpy"
+    if head.startswith(tiff.SIGNATURES):
+        return "tiff"
     if matlab.version(head):
         return "matlab"
     if hdf5.is_hdf5(path):
@@ -253,7 +260,10 @@ def _read(
     elif kind == "matlab":
         values = isolated.call(matlab.read_array, path, source.name)
     elif kind == "hdf5":
-        values = isolated.call(hdf5.read_array, path, source.name)
+        values = isolated.call(hdf5.read_array, path, source.name, source.slice)
+    elif kind == "tiff":
+        _refuse(source, "a file of one array", "name")
+        values = tiff.read(path)
     elif kind == "numpy" and numpy_files.is_archive(path):
         values = numpy_files.read_npz(path, source.name)
     else:
@@ -265,6 +275,10 @@ def _read(
         )
     if not sp.issparse(values):
         values = numeric(values, "numbers")
+    if source.slice and kind != "hdf5":
+        if sp.issparse(values):
+            _refuse(source, "a sparse matrix", "slice")
+        values = np.asarray(values[slices.parse(source.slice, values.shape)])
     if source.transpose:
         values = values.T
     if column is not None:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from supersplit.core.errors import InputError, within
-from supersplit.formats import isolated, limits, sparse
+from supersplit.formats import isolated, limits, slices, sparse
 from supersplit.formats.naming import choose
 from supersplit.formats.stored import Stored
 from supersplit.formats.strips import Held, Reader, Strip
@@ -54,20 +54,35 @@ def contents(dataset: Any, dtype: Any = None) -> NDArray[Any]:
     return np.asarray((dataset if dtype is None else dataset.astype(dtype))[()])
 
 
-def _admit(dataset: Any) -> None:
+def _admit(dataset: Any, size: int | None = None) -> None:
     if dataset.external or dataset.is_virtual:
         raise InputError("its data lies in other files, which are not opened")
     stored = Path(dataset.file.filename).stat().st_size
-    limits.check_ratio(dataset.size * dataset.dtype.itemsize, stored)
+    limits.check_ratio((dataset.size if size is None else size) * dataset.dtype.itemsize, stored)
     if dataset.ndim != 1:
         limits.check_shape(dataset.shape)
 
 
-def read_array(path: Path, name: str | None) -> Any:
-    """A dataset, or a group that holds a sparse matrix as SciPy names its parts."""
+def _part(dataset: Any, text: str) -> NDArray[Any]:
+    """Only the part is read, so the whole need not fit in memory. HDF5 reads only forwards."""
+    _admit(dataset, 0)
+    chosen = slices.parse(text, dataset.shape)
+    shape = np.broadcast_to(0, dataset.shape)[chosen].shape
+    limits.check_dense(shape, dataset.dtype.itemsize, Path(dataset.file.filename).stat().st_size)
+    picked = [range(length)[one] for one, length in zip(chosen, dataset.shape, strict=False)]
+    ranges = [one for one in picked if isinstance(one, range)]
+    forwards = (slice(min(r), max(r) + 1, abs(r.step)) if isinstance(r, range) else r for r in picked)
+    backwards = tuple(axis for axis, one in enumerate(ranges) if one.step < 0)
+    return np.array(np.flip(dataset[tuple(forwards)], backwards), order="C")
+
+
+def read_array(path: Path, name: str | None, part: str | None = None) -> Any:
+    """A dataset or a `part` of it, or a group that holds a sparse matrix as SciPy names its parts."""
     with _chosen(path, name) as node:
         if not is_group(node):
-            return contents(node)
+            return _part(node, part) if part else contents(node)
+        if part:
+            raise InputError("the key 'slice' does not apply to a sparse matrix")
         layout, shape, parts = _sparse(node)
         return sparse.assemble(layout, shape, {key: contents(part) for key, part in parts.items()})
 
