@@ -79,9 +79,10 @@ def _written(problem: Path) -> None:
 @click.argument("file")
 @_anonymous_flag
 def export(folder: str, file: str, anonymous: bool) -> None:
-    """Write a result's dose as DICOM, or its weights for matRad.
+    """Write a result's dose as DICOM, its picture as TIFF, or its weights for matRad.
 
-    A FILE that ends in .dcm gets the total dose as RT Dose. Any other is a .mat file with x as `w`.
+    A FILE that ends in .dcm gets the total dose as RT Dose, and one in .tif or .tiff gets x in
+    its grid's shape. Any other is a .mat file with x as `w`.
     """
     from supersplit import load_result
     from supersplit.model import display
@@ -95,6 +96,10 @@ def export(folder: str, file: str, anonymous: bool) -> None:
         save_dose(result, file, anonymous=anonymous)
         weighted = "" if plan.rbe == 1 else f", times the RBE of {plan.rbe:g}"
         log(f"This is the dose of the whole course in Gy{weighted}.")
+    elif Path(file).suffix.lower() in (".tif", ".tiff"):
+        from supersplit.formats import tiff
+
+        tiff.save(result.shaped(), file)
     else:
         from supersplit.formats.matrad import save_weights
 

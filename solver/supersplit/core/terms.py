@@ -109,6 +109,13 @@ class Block(Spec):
         if self.name in ("x", "y"):
             raise InputError(f"a block cannot be named {self.name!r}: that is a whole space")
 
+    @staticmethod
+    def sliced(ends: Mapping[str, Any], size: int) -> IndexArray:
+        """The indices that a table of `start`, `stop` and `step` selects among so many."""
+        selection = _Selection()
+        whole = Region("it", "", slice(None), size)
+        return _sliced(selection.check(selection.read(ends, None)), whole)
+
     def region(self, space: Region) -> Region:
         at = self.indices
         with within("indices"):

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from supersplit.core.errors import within
+from supersplit.core.errors import InputError, within
 from supersplit.core.fields import SHAPE, Tree, Vector, expected, numeric
 from supersplit.core.spec import Spec, parameters, table
 from supersplit.core.terms import Block
@@ -87,7 +87,9 @@ class _Translator:
             size = None
             if "indices" in block:
                 with within("indices"):
-                    if isinstance(at := block["indices"], str | Mapping):
+                    if isinstance(at := block["indices"], Mapping) and "file" not in at:
+                        at = _sliced(at, space, base)
+                    elif isinstance(at, str | Mapping):
                         at = self.files.indices(at, space, base)
                     else:
                         at = numeric(at, "a list of indices or a mask")
@@ -101,7 +103,8 @@ class _Translator:
             return term
         on = str(term.get("on"))
         with within(f"{place} (on {on})" if "on" in term else place):
-            return self.vectors(term, kinds[term["kind"]], self.grids.get(on, Grid()))
+            grid = Grid() if "through" in term else self.grids.get(on, Grid())
+            return self.vectors(term, kinds[term["kind"]], grid)
 
     def options(self, given: Mapping[str, Any]) -> Tree:
         """A `start` is a vector on x, unless it is a result's folder or a warm start's table."""
@@ -134,6 +137,12 @@ class _Translator:
                 blank = default if default in (-math.inf, math.inf) else None
                 entries[key] = self.vector(entries[key], grid, blank)
         return entries
+
+
+def _sliced(ends: Mapping[str, Any], space: Grid, base: int | None) -> Any:
+    if base:
+        raise InputError("a slice counts from 0, so takes no base")
+    return Block.sliced(ends, space.size or 0)
 
 
 def _take_grid(entry: Tree, size: int | None, order: str) -> Grid:

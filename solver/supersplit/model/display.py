@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from html import escape
 
+from supersplit.model.picture import picture_html
 from supersplit.model.plan import Plan
 from supersplit.model.prices import is_nonnegativity, prices
 from supersplit.model.result import Result
@@ -224,6 +225,7 @@ def result_html(result: Result) -> str:
     lines = filter(None, [optimality(result), f"It took {cost(result)}.", course(plan)])
     parts = [f"<p><b>{escape(verdict(result))}</b><br>{'<br>'.join(map(escape, lines))}</p>"]
     parts += [f"<p><b>{escape(warning)}</b></p>" for warning in warnings(plan)]
+    parts.append(picture_html(result.shaped()))
     if result.levels:
         parts.append(_rows(LEVEL_HEADS, level_rows(result)))
     if result.objectives:

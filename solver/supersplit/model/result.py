@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from supersplit.core.errors import unknown
 from supersplit.core.fields import Array, Tree
 from supersplit.core.state import State
 
@@ -172,6 +173,14 @@ class Result(Run):
             "certificate": Certificate(**certificate) if certificate else None,
         }
         return cls(**(tree | parts))
+
+    def shaped(self, name: str = "x") -> Array:
+        """The entries of x, of y or of a block, in the shape of its own grid if it has one."""
+        parts = {space: self.outline[space] | {"space": space} for space in "xy"}
+        if name not in (parts := parts | self.outline["blocks"]):
+            raise unknown("block", name, parts)
+        entries: Array = getattr(self, parts[name]["space"])[parts[name].get("indices", ...)]
+        return entries.reshape(parts[name].get("shape", -1))
 
     def _repr_html_(self) -> str:
         return str(resolve_name("supersplit.model.display:result_html")(self))
