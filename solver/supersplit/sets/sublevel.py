@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from supersplit.sets.base import SETS, Set
 _OUTER_KEYS = ("on", "name", "weight", "priority", "goal", "through")
 _SAME_ENTRIES = "the entries of the set"
 _SEARCHES = 12  # for a point inside, over which the step grows by 23 orders of magnitude
+_POWERS = 40  # of ten, either way, in which the step of the nearest point is sought
 _HAIR = 1e-13  # of z: enough to leave a kink, and far below any tolerance
 _OUT_OF_REACH = 1e30
 """The distance where no point of the set was found. It may be empty."""
@@ -124,9 +126,40 @@ class Sublevel(Set):
         """Not the nearest point of the set, but that of a half-space which holds the set."""
         if (excess := self.violation(z)) == 0:
             return z.copy()
+        if not math.isfinite(excess) and (nearest := self._nearest(z, 0.0)) is not None:
+            return nearest  # outside the function's domain there is no such half-space
         slope = self._subgradient(z)
         squares = float(slope @ slope)
         return z - excess / squares * slope if squares else z.copy()
+
+    def project_into(self, z: Array, margin: float = 0.0) -> None:
+        """The nearest point itself, where the function's proximal step has a formula."""
+        nearest = self._nearest(z, margin)
+        z[:] = self.project(z) if nearest is None else nearest
+
+    def _nearest(self, z: Array, margin: float) -> Array | None:
+        """The proximal point of z that lies `margin` inside the level, by a search for its step."""
+        from scipy.optimize import brentq
+
+        f = self._f
+        if type(f).prox is Objective.prox or isinstance(f, CustomObjective) or not f.is_convex:
+            return None
+        if not margin and f.value(z) <= self.level:
+            return z.copy()
+        if f.prox(z, 1.0, None)[1] is not None:  # it is only a few steps of an iteration
+            return None
+
+        @cache
+        def excess(power: float) -> float:
+            point = f.prox(z, step := 10.0**power, None)[0]
+            slope = float(np.linalg.norm(z - point)) / step
+            return min(f.value(point) + margin * slope - self.level, _OUT_OF_REACH)
+
+        stride = 1 if excess(0) > 0 else -1
+        for power in range(stride, stride * _POWERS, stride):
+            if (excess(power) > 0) != (excess(0) > 0):
+                return f.prox(z, 10.0 ** brentq(excess, power - stride, power), None)[0]
+        return z.copy() if f.value(z) <= self.level else None
 
     def violation(self, z: Array) -> float:
         """By how much the function exceeds the level."""
@@ -138,6 +171,8 @@ class Sublevel(Set):
         The length of the subgradient step would not do, as it is never too large.
         """
         excess = self.violation(z)
+        if excess == math.inf and (nearest := self._nearest(z, 0.0)) is not None:
+            return float(np.linalg.norm(nearest - z))
         if excess == 0 or not math.isfinite(excess):
             return excess
         if (inside := self._point_inside(z, excess)) is None:
