@@ -6,6 +6,7 @@ cone: a cylinder from thmspllgr/CBCT-Reconstruction, from 45 of its 180 views, b
 cone-peers: the same by RTK's FDK and SART, each with the setting that predicts the others best.
 cone-served, cone-shards: the same through a server, and on two shards.
 
+Flags such as --max-iterations=10 are passed on to the commands.
 The peers are the packages astra-toolbox and itk-rtk. Slices are saved as cone.png.
 """
 
@@ -27,6 +28,7 @@ from supersplit.operators import ConeBeam
 
 CASES = Path(os.environ.get("CASES", Path(__file__).resolve().parents[2] / "shared/cases")) / "ct"
 COMMAND = [sys.executable, "-m", "supersplit_client"]
+FLAGS = [word for word in sys.argv[1:] if word.startswith("--")]
 FAN_ERROR, FAN_PRODUCTS, SPEEDUP, VECTORS = 0.0065, 800, 2, 15
 
 # The cone scan, with voxels as large as its pixels are at the axis. The object runs off the detector.
@@ -188,7 +190,7 @@ def by_command(name, command, *flags):
     """The result, and the peak resident bytes of the command's own process."""
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder) / "result"
-        line = [*COMMAND, command, cone_problem(Path(folder)), "--out", str(out), *flags]
+        line = [*COMMAND, command, cone_problem(Path(folder)), "--out", str(out), *flags, *FLAGS]
         usage = os.wait4(subprocess.Popen(line, stdout=subprocess.DEVNULL).pid, 0)[2]
         return reported(name, ss.load_result(out)), 1024 * usage.ru_maxrss
 
@@ -218,7 +220,7 @@ def cone_served():
             try:
                 where = ["--server", server.stdout.readline().split()[-1]]
                 job = subprocess.check_output(
-                    [*COMMAND, "submit", cone_problem(folder), *where], text=True
+                    [*COMMAND, "submit", cone_problem(folder), *where, *FLAGS], text=True
                 )
                 fetch = [*COMMAND, "result", job.strip(), "--wait", "--out", out, *where]
                 subprocess.run(fetch, stdout=subprocess.DEVNULL, check=True)
@@ -251,4 +253,5 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    sys.exit(not all([ok for part in sys.argv[1:] or PARTS for ok in PARTS[part]()]))
+    named = [word for word in sys.argv[1:] if word not in FLAGS]
+    sys.exit(not all([ok for part in named or PARTS for ok in PARTS[part]()]))

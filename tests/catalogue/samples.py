@@ -82,7 +82,13 @@ _SAMPLES = {
         "composition": [{"operators": [_STORED, _BLUR]}],
         "cone-beam": [
             {"grid": GRID, "angles": 5, "source": 6.0, "distance": 9.0},
-            {"grid": (2, 2, 3), "angles": [0, 100], "detectors": (3, 4), "source": 6, "distance": 9},
+            {
+                "grid": (2, 2, 3),
+                "angles": [0, 100],
+                "detectors": (3, 4),
+                "source": 6,
+                "distance": 9,
+            },
         ],
         "sum": [{"operators": [_BLUR, {"kind": "identity", "size": SIZE}]}],
         "transposed": [{"operator": _BLUR}],

@@ -124,6 +124,7 @@ def test_the_client_raises_input_error(capped):
     [
         ("dimension", on_matrix(10**12, 2, values=[1], row_indices=[0], column_indices=[0])),
         ("dimension", on_operator(HUGE)),
+        ("dimension", with_constraint(lower=0, through=HUGE)),
         ("dimension", on_operator(huge_between_small())),
         ("nesting", on_operator(nested(17))),
         ("starts", inline_request(options={"starts": 10**15})),

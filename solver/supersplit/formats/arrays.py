@@ -14,7 +14,17 @@ from numpy.typing import NDArray
 from supersplit.core.errors import InputError
 from supersplit.core.fields import Choice, Field, Flag, Integer, Reference, Text, expected, numeric
 from supersplit.core.spec import Spec
-from supersplit.formats import delimited, hdf5, isolated, limits, matlab, matrix_market, numpy_files, slices, tiff
+from supersplit.formats import (
+    delimited,
+    hdf5,
+    isolated,
+    limits,
+    matlab,
+    matrix_market,
+    numpy_files,
+    slices,
+    tiff,
+)
 from supersplit.formats.dialects import Dialect
 from supersplit.formats.paths import Location, locate, reading
 from supersplit.formats.stored import Stored

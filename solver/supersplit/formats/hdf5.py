@@ -71,7 +71,9 @@ def _part(dataset: Any, text: str) -> NDArray[Any]:
     limits.check_dense(shape, dataset.dtype.itemsize, Path(dataset.file.filename).stat().st_size)
     picked = [range(length)[one] for one, length in zip(chosen, dataset.shape, strict=False)]
     ranges = [one for one in picked if isinstance(one, range)]
-    forwards = (slice(min(r), max(r) + 1, abs(r.step)) if isinstance(r, range) else r for r in picked)
+    forwards = (
+        slice(min(r), max(r) + 1, abs(r.step)) if isinstance(r, range) else r for r in picked
+    )
     backwards = tuple(axis for axis, one in enumerate(ranges) if one.step < 0)
     return np.array(np.flip(dataset[tuple(forwards)], backwards), order="C")
 
