@@ -17,7 +17,6 @@ from supersplit.optimizers.libraries import base as libraries
 from supersplit.optimizers.multipliers import newton
 from supersplit.presolve.program import not_conic
 
-_QUICK = 10 * cost.MOMENT  # an exact solve that costs no more leaves cheap steps nothing to save
 _PASSES = 40  # over x and over y, in a first-order step
 _SETUP = 0.5  # of an interior-point solve's least cost: that of building its program
 _PATIENCE = 4  # times that setup is spent on cheap steps, before it is done just for a forecast
@@ -76,10 +75,8 @@ class Forecast:
 
     @cached_property
     def is_quick(self) -> bool:
-        """Whether it is a cone program that is solved exactly in next to no time."""
-        if self._least_exact > _QUICK:
-            return False
-        return min(self.exact, self.library(_QUICK)) <= _QUICK
+        """Whether it is a cone program so small that cheap steps have nothing to save."""
+        return libraries.least_cost(self.model) <= cost.MOMENT and self.is_conic
 
     def exact_within(self, most: float) -> bool:
         return most >= _PATIENCE * _SETUP * self._least_exact and self.exact <= most

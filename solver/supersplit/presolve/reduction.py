@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from supersplit.core.fields import Array, IndexArray
+from supersplit.core.fields import NO_BOUND, Array, IndexArray
 from supersplit.core.terms import Region
 from supersplit.model.duals import Duals
 from supersplit.model.model import Model, Placed, Space, T
@@ -16,7 +16,7 @@ from supersplit.objectives.linear import Linear
 def on_rows(model: Model, rows: IndexArray | None) -> Model:
     """The model on these sorted rows, which include those of all terms on y but the boxes.
 
-    Where two boxes cross, it asks for the midpoint.
+    Where two boxes cross, it asks for the midpoint. A number that stands for no bound is infinite.
     """
 
     def moved(placed: Placed[T]) -> Placed[T]:
@@ -34,11 +34,17 @@ def on_rows(model: Model, rows: IndexArray | None) -> Model:
 
 
 def _uncrossed(lower: Array, upper: Array) -> tuple[Array, Array]:
+    lower, upper = _opened(lower, -1.0), _opened(upper, 1.0)
     crossed = np.flatnonzero(lower > upper)
     if crossed.size:
         lower, upper = lower.copy(), upper.copy()
         lower[crossed] = upper[crossed] = (lower[crossed] + upper[crossed]) / 2
     return lower, upper
+
+
+def _opened(bound: Array, side: float) -> Array:
+    absent = (side * bound >= NO_BOUND) & np.isfinite(bound)
+    return np.where(absent, side * np.inf, bound) if absent.any() else bound
 
 
 def rows_under_terms(model: Model) -> list[Region]:

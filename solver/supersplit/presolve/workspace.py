@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from supersplit.core.fields import NO_BOUND, Array, IndexArray, Values
+from supersplit.core.fields import Array, IndexArray, Values
 from supersplit.core.terms import Region
 from supersplit.model.model import Model
 from supersplit.presolve.reduction import on_rows
@@ -17,7 +17,7 @@ _PROBE_NOISE = 0.5  # estimated norms whose logarithms spread less than this are
 
 
 def bounds_rows(model: Model) -> bool:
-    return bool((model.y.lower > -NO_BOUND).any() or (model.y.upper < NO_BOUND).any())
+    return bool(model.y.lower.max() > -np.inf or model.y.upper.min() < np.inf)
 
 
 def has_only_a_box(model: Model) -> bool:

@@ -18,7 +18,7 @@ class Settings:
     idle_steps: int = 3
     """After so many of those, inexact solves are taken to be what holds the residuals up."""
     usual_steps: int = 15
-    calls: int = 100
+    calls: int = 200
     """What a solve is foretold to take: steps, and in each so many dozens of calls of NumPy."""
     sharper: float = 1e-2
     """Where steps cost next to nothing, the method goes on to this share of the gap."""
