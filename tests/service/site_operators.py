@@ -1,6 +1,7 @@
 """Operators that a site might register, each with a fault that the server must contain."""
 
 import os
+import sys
 import signal
 import threading
 import time
@@ -69,4 +70,4 @@ def installed(folder):
     info.mkdir(parents=True)
     (info / "METADATA").write_text("Metadata-Version: 2.1\nName: site-operators\nVersion: 1\n")
     (info / "entry_points.txt").write_text(f"[supersplit.operators]\nfaulty = {__name__}:Faulty\n")
-    return {"PYTHONPATH": os.pathsep.join([str(folder), str(Path(__file__).parents[1])])}
+    return {"PYTHONPATH": os.pathsep.join([str(folder), str(Path(__file__).parents[1]), *sys.path])}
