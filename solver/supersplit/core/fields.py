@@ -57,6 +57,9 @@ def numeric(value: object, what: str) -> NDArray[Any]:
 
 
 class Field(ABC):
+    def __repr__(self) -> str:
+        return type(self).__name__
+
     @abstractmethod
     def check(self, value: Any) -> Any:
         """The value in its normal form. Raises InputError if it is not valid."""
