@@ -1,14 +1,15 @@
 """The entry functions: `solve`, and `front` for a series of plans."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from supersplit.core.errors import InputError, within
 from supersplit.core.fields import expected
+from supersplit.model.arguments import OptionArguments, with_options_listed
 from supersplit.model.options import Options
 from supersplit.model.problem import Problem
 from supersplit.model.result import Result
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from supersplit.parallel.cluster import Scheduler
 
 
+@with_options_listed
 def solve(
     problem: Problem,
     *,
@@ -36,7 +38,7 @@ def solve(
     scheduler: "Scheduler | None" = None,
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
-    **options: Any,
+    **options: Unpack[OptionArguments],
 ) -> Result:
     """Solve a problem. Ctrl-C ends the run early, and the best point so far is returned.
 
@@ -50,7 +52,7 @@ def solve(
             the option `shards`, its workers hold the rows of A, and the starts run here.
         checkpoint: a folder in which the starts save their state as they go.
         resume: go on from `checkpoint`, if anything is saved there.
-        options: override the problem's own; see `Options`.
+        options: override the problem's own. They are listed below.
 
     Raises:
         InputError: if an option is invalid, the method cannot take this problem, or the
@@ -65,6 +67,7 @@ def solve(
         return replace(result, notes=(*result.notes, *notes_on(placed)))
 
 
+@with_options_listed
 def front(
     problem: Problem,
     between: Sequence[str],
@@ -75,7 +78,7 @@ def front(
     scheduler: "Scheduler | None" = None,
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
-    **options: Any,
+    **options: Unpack[OptionArguments],
 ) -> list[Result]:
     """Well-spread plans that trade two objectives off, from the first's best to the second's.
 
@@ -103,7 +106,7 @@ def front(
 
 
 def _resolved(
-    problem: Problem, options: dict[str, Any], callback: object, checkpoint: object, resume: bool
+    problem: Problem, options: Mapping[str, Any], callback: object, checkpoint: object, resume: bool
 ) -> Options:
     if not isinstance(problem, Problem):
         raise expected("a Problem", problem)

@@ -1,8 +1,8 @@
 """Operators that a site might register, each with a fault that the server must contain."""
 
 import os
-import sys
 import signal
+import sys
 import threading
 import time
 from dataclasses import dataclass
