@@ -50,7 +50,7 @@ $(FLOORS)/.installed: pyproject.toml
 	$(PYTHON) -c 'import tomllib; project = tomllib.load(open("$<", "rb"))["project"]; \
 		wanted = project["dependencies"] + project["optional-dependencies"]["jobqueue"]; \
 		print("\n".join(wanted).replace(">=", "=="))' > $(FLOORS)/floors.txt
-	$(FLOORS)/bin/python -m pip --disable-pip-version-check install --quiet \
+	$(FLOORS)/bin/python -m pip --disable-pip-version-check install \
 		--constraint $(FLOORS)/floors.txt --editable '.[test]'
 	@touch $@
 
