@@ -221,10 +221,12 @@ class CustomObjective(_Custom):
 
     def minorant(self, z: Array, dual: Array | None) -> tuple[Array, float] | None:
         """(w - p) / step is a subgradient at the proximal point p of any w."""
-        if self.proximal is None or dual is None or not dual.any():
+        if dual is None or not dual.any():
             return None
         step = _TOUCH * float(np.linalg.norm(z) or 1.0) / float(np.linalg.norm(dual))
-        point = self.prox(z + step * dual, step, None)[0]
+        point = self.prox(z + step * dual, step, z)[0]
+        if self.proximal is None:  # then the point is only near the proximal one
+            return self.tangent(point)
         slope = dual + (z - point) / step
         return slope, self.value(point) - float(slope @ point)
 
