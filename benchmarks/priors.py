@@ -111,7 +111,7 @@ def split(problem):
 
     Where A only picks entries, the fit goes into f, as the peer's own tutorials have it.
     """
-    A, (m, n), pairs = problem.operator, problem.shape, []
+    A, n, pairs = problem.operator, problem.shape[1], []
     fit, *priors = problem.objectives
     for term in priors:
         L = term.through

@@ -31,7 +31,7 @@ COMMAND = [sys.executable, "-m", "supersplit_client"]
 FLAGS = [word for word in sys.argv[1:] if word.startswith("--")]
 FAN_ERROR, FAN_PRODUCTS, SPEEDUP, VECTORS = 0.0065, 800, 2, 15
 
-# The cone scan, with voxels as large as its pixels are at the axis. The object runs off the detector.
+# Voxels are as large as the cone scan's pixels are at the axis. The object runs off the detector.
 VOXEL = 0.074 * 30.87 / 45.77
 GRID, AXIS, AIR = (201, 175, 175), 88.0, 46_000
 SEEN = np.arange(180) % 4 == 0
@@ -69,7 +69,7 @@ class Rtk:
 
     def views(self, y):
         A, (_, rows, columns) = self.A, self.A.y_shape
-        array = np.broadcast_to(y, A.shape[0]).reshape(A.y_shape)
+        array = np.broadcast_to(np.ravel(y), A.shape[0]).reshape(A.y_shape)
         image = self.itk.image_from_array(np.ascontiguousarray(array, np.float32))
         axis = A.center[-1] if A.center else (columns - 1) / 2
         image.SetSpacing([A.spacing, A.spacing, 1.0])
@@ -124,7 +124,7 @@ def speed():
             clock, processor = there_and_back(*theirs, x) / ours
             apart = error(A @ x, theirs[0](x))
             print(
-                f"{name}, threads {threads if rtk else 1}; ours, threads {threads}: {ours[0]:.3f} s, "
+                f"{name}, {threads if rtk else 1} thread(s); ours, {threads}: {ours[0]:.3f} s, "
                 f"{clock:.1f} times as quick, {processor:.1f} in processor time; {apart:.1e} apart",
                 flush=True,
             )
@@ -169,7 +169,7 @@ def judged(name, x):
 
 
 def cone_problem(folder):
-    """The weight of the TV is the noise, measured between neighbouring pixels, times sqrt(views)."""
+    """The TV's weight is the noise, measured between neighbouring pixels, times sqrt(views)."""
     data = absorption()[SEEN]
     noise = np.median(np.abs(data - ndimage.uniform_filter(data, (1, 3, 3)))) / 0.6745
     terms = [
@@ -231,11 +231,12 @@ def cone_served():
 
 def cone_peers():
     rtk, data = Rtk(cone_beam(SEEN), cores()), absorption()[SEEN]
+    in_view = np.hypot(*(np.indices(GRID[1:]) - GRID[1] // 2)) <= GRID[1] // 2
     for cut in (0.0, 1.0, 0.5, 0.25):
         method = rtk.rtk.FDKConeBeamReconstructionFilter[rtk.kind].New()
         method.GetRampFilter().SetHannCutFrequency(cut)
         method.GetRampFilter().SetHannCutFrequencyY(cut)
-        x = rtk.to_volume(method, data)
+        x = (rtk.to_volume(method, data).reshape(GRID) * in_view).ravel()
         judged(f"FDK, Hann window {cut}", x)
         judged(f"FDK, Hann window {cut}, clipped at 0", x.clip(0))
     x = 0.0
@@ -254,4 +255,5 @@ PARTS = {
 
 if __name__ == "__main__":
     named = [word for word in sys.argv[1:] if word not in FLAGS]
-    sys.exit(not all([ok for part in named or PARTS for ok in PARTS[part]()]))
+    met = [ok for part in named or PARTS for ok in PARTS[part]()]
+    sys.exit(not all(met))

@@ -79,7 +79,7 @@ def _part(dataset: Any, text: str) -> NDArray[Any]:
 
 
 def read_array(path: Path, name: str | None, part: str | None = None) -> Any:
-    """A dataset or a `part` of it, or a group that holds a sparse matrix as SciPy names its parts."""
+    """A dataset or a `part` of it, or a group that holds a sparse matrix in SciPy's names."""
     with _chosen(path, name) as node:
         if not is_group(node):
             return _part(node, part) if part else contents(node)

@@ -23,7 +23,7 @@ def is_pattern(path: Path) -> bool:
 
 
 def read(path: Path) -> NDArray[Any]:
-    """A file's pages; or those of the files that a pattern matches, in the order of their numbers."""
+    """A file's pages; or the files that a pattern matches, in the order of their numbers."""
     if not is_pattern(path):
         return np.asarray(isolated.call(read_pages, path))
     files = sorted(path.parent.glob("*".join(map(glob.escape, path.name.split("*")))), key=_natural)

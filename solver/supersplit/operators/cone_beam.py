@@ -215,7 +215,7 @@ class ConeBeam(Scanner):
 
     @cached_property
     def y_inverse(self) -> Inverse:
-        """The ramp filter along the detector's rows, as in the method of Feldkamp, Davis and Kress."""
+        """The ramp filter along the detector's rows, as Feldkamp, Davis and Kress have it."""
 
         def symbol(frequencies: list[Array]) -> Array:
             ramp = self._ramp(frequencies)

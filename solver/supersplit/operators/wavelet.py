@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from supersplit.core.errors import InputError
 from supersplit.core.fields import Array, Integer, Several, Text
 from supersplit.operators.base import OPERATORS
-from supersplit.operators.named import Grid, Named, checked_axes
+from supersplit.operators.named import Formula, Grid, checked_axes
 
 _FAMILIES = ("haar", "db", "sym", "coif")  # the others are not orthogonal, or only nearly
 _MODE = "periodization"
@@ -21,7 +21,7 @@ Corner = tuple[slice, ...]
 
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
-class Wavelet(Named):
+class Wavelet(Formula):
     """The orthogonal wavelet transform of an array that is continued periodically.
 
     y has the grid's shape, with the coarsest averages in its first corner and the details around
@@ -66,9 +66,7 @@ class Wavelet(Named):
 
     @cached_property
     def _filters(self) -> list[list[float]]:
-        import pywt
-
-        return list(pywt.Wavelet(self.wavelet).filter_bank[:2])
+        return list(self._bank(square=False).filter_bank[:2])
 
     @cached_property
     def _splits(self) -> list[tuple[Corner, int]]:
@@ -82,26 +80,33 @@ class Wavelet(Named):
             lengths = [(n + 1) // 2 if axis in axes else n for axis, n in enumerate(lengths)]
         return splits
 
-    def forward(self, x: Array) -> Array:
+    def _bank(self, square: bool) -> Any:
+        """Squaring each filter estimates the squares of the whole: their sums are right."""
         import pywt
 
-        y = x.reshape(self.grid).copy()
+        bank = pywt.Wavelet(self.wavelet)
+        return pywt.Wavelet(filter_bank=np.square(bank.filter_bank)) if square else bank
+
+    def forward(self, x: Array, square: bool = False) -> Array:
+        import pywt
+
+        y, bank = x.reshape(self.grid).copy(), self._bank(square)
         for corner, axis in self._splits:
             lines = np.moveaxis(y[corner], axis, -1)
             half, odd = divmod(lines.shape[-1], 2)
-            averages, details = pywt.dwt(lines[..., : 2 * half], self.wavelet, _MODE)
+            averages, details = pywt.dwt(lines[..., : 2 * half], bank, _MODE)
             lines[..., half : half + odd] = lines[..., 2 * half :]
             lines[..., :half], lines[..., half + odd :] = averages, details
         return y.reshape(-1)
 
-    def adjoint(self, y: Array) -> Array:
+    def adjoint(self, y: Array, square: bool = False) -> Array:
         import pywt
 
-        x = y.reshape(self.grid).copy()
+        x, bank = y.reshape(self.grid).copy(), self._bank(square)
         for corner, axis in reversed(self._splits):
             lines = np.moveaxis(x[corner], axis, -1)
             half, odd = divmod(lines.shape[-1], 2)
-            joined = pywt.idwt(lines[..., :half], lines[..., half + odd :], self.wavelet, _MODE)
+            joined = pywt.idwt(lines[..., :half], lines[..., half + odd :], bank, _MODE)
             lines[..., 2 * half :] = lines[..., half : half + odd]
             lines[..., : 2 * half] = joined
         return x.reshape(-1)

@@ -195,7 +195,7 @@ class Pdhg(Optimizer[PrimalDual]):
         x, at, total = state.x, state.steps, self._total(state)
         residual, allowed = self.on_x.residual(x), self.options.gap * total
         for record, figure in zip(state.records, (residual, state.proximity), strict=True):
-            if figure < record[0] / 2:
+            if at > 1 and figure < record[0] / 2:  # no multiplier has yet moved x at first
                 record[:] = figure, at
         (_, residual_at), (nearest, nearest_at) = state.records
         feasible = state.proximity <= self.tolerance

@@ -26,21 +26,24 @@ class Measured(State):
     """What products show of a block of A T A': it is about R C R, for a diagonal R and a filter C.
 
     `mean` is its mean eigenvalue, and `diagonal` is `mean` R^2. `symbol` has the eigenvalues of C
-    in the cosine basis, or is None if they are about equal.
+    in the cosine basis, or is None if they are about equal. `gain` is the factor by which R C R was
+    seen to fall short. Without it, a block that fits badly would shorten the steps of all others.
     """
 
     mean: float
     diagonal: Any
     symbol: Array | None = None
+    gain: float = 1.0
 
     def inverse(self, v: Array, shift: float, out: Array) -> None:
         """With rows of equal norm this is the filter's inverse, and with no filter, Jacobi's."""
+        shift /= self.gain
         if (symbol := self.symbol) is None:
-            np.divide(v, self.diagonal + shift, out=out)
+            np.divide(v, self.gain * (self.diagonal + shift), out=out)
             return
         root = np.sqrt((self.diagonal + shift) / (self.mean + shift))
         Filter(symbol.shape, symbol.ndim, "cosine", lambda _: symbol)(v / root, shift, out)
-        out /= root
+        out /= self.gain * root
 
 
 @dataclass(frozen=True)
@@ -93,8 +96,11 @@ class Metric:
             if self.kind == "filter" and not block.inverse:
                 root = np.sqrt(np.where(gram.diagonal, gram.diagonal / mean, 1.0))
                 probe = image[block.span] / root
-                again = A.matvec(weights * back_projection(A, block.span, probe / root))
-                gram.symbol = _symbol(probe, again[block.span] / root, block.grid)
+                again = A.matvec(weights * back_projection(A, block.span, probe / root))[block.span]
+                gram.symbol = _symbol(probe, again / root, block.grid)
+                gram.inverse(again, SETTINGS.first_shift * mean, filtered := np.empty(probe.size))
+                if (curvature := float(again @ (probe / root))) > 0:
+                    gram.gain = max(float(again @ filtered) / curvature, 1.0)
         return grams
 
     def scales(self, grams: list[Measured]) -> Array:

@@ -38,7 +38,7 @@ def _weighted_residual(point: Array, proposal: Array) -> float:
 
 
 class Layout:
-    """The segments of one space, which holds the `placed` terms. None ends inside an `uncut` span."""
+    """The segments that the `placed` terms make in a space. None ends inside an `uncut` span."""
 
     def __init__(
         self, model: Model, space: str, placed: Iterable[Placed[Any]], uncut: list[slice]

@@ -41,7 +41,7 @@ class Settings:
     """Epochs double in length up to `epoch` steps. Later they are this share of all steps."""
 
     forgetting: float = 0.8
-    """What an epoch leaves of the largest eigenvalue, and of the largest multiplier, seen so far."""
+    """What an epoch leaves of the largest eigenvalue and multiplier seen so far."""
 
     groups: int = 6
     """Of terms, in a space, that get segments of their own. Measuring each takes products."""
