@@ -134,3 +134,34 @@ def test_choices_name_the_library_and_the_option_keeps_it_out():
     for problem, library in ((LINEAR, "highs"), (curved, "clarabel")):
         assert ss.solve(problem).choices["methods"].endswith(library)
         assert library not in ss.solve(problem, libraries=False).choices["methods"]
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        ss.EUD(6, on="x"),
+        ss.EUD(-8, on="x"),
+        ss.Poisson([3, 0, 1], on="x"),
+        ss.Quadratic(np.eye(3) + 1, on="x"),
+    ],
+    ids=["organ", "target", "poisson", "quadratic"],
+)
+def test_exact_curvature_agrees_with_differences_of_the_gradient(term):
+    z, d = np.array([1.0, 2, 1.5]), np.array([1.0, -2, 0.5])
+    change = term.sign * (term.gradient(z + 1e-6 * d) - term.gradient(z - 1e-6 * d)) / 2e-6
+    assert term.curvature(z) @ d == pytest.approx(change, rel=1e-6, abs=1e-9)
+
+
+@pytest.mark.parametrize("on", ["x", "y"])
+def test_newton_solves_a_coupled_quadratic_in_a_few_steps(on):
+    P = np.diag(np.full(40, 2.0)) - np.eye(40, k=1) - np.eye(40, k=-1)
+    terms = [ss.Quadratic(P, on=on), ss.Linear(-np.ones(40), on="x")]
+    result = ss.solve(ss.Problem(np.eye(40), [], terms), method="newton", max_iterations=8)
+    assert result.total == pytest.approx(-np.linalg.solve(P, np.ones(40)).sum() / 2, rel=1e-3)
+
+
+def test_a_long_solve_by_clarabel_runs_apart_and_can_be_stopped(monkeypatch):
+    monkeypatch.setattr("supersplit.optimizers.libraries.clarabel._LONG", 0.0)
+    problem = ss.Problem([[1.0, 1]], [ss.Box(lower=2, on="y")], [ss.SquaredNorm(on="x")])
+    assert ss.solve(problem, method="clarabel").x == pytest.approx([1, 1], abs=1e-4)
+    assert ss.solve(problem, method="clarabel", time_limit=0.05).reason == "time-limit"

@@ -91,7 +91,7 @@ def _begin(nodes: Any, heads: Any) -> None:
 
 
 @kernel
-def _enqueue(nodes: Any, heads: Any, v: int, degree: int) -> None:
+def _enqueue(nodes: Any, heads: Any, v: Any, degree: int) -> None:
     node = nodes[v]
     node.degree, node.before, node.after = degree, -1, heads[degree]
     if node.after >= 0:

@@ -120,9 +120,9 @@ def choose(
     if multigrid.pays(shorter) or multigrid.pays(other):
         return _multigrid_side(shorter, other).side, "amg"
     saved = _SOLVES * _STEPS * shorter.step_cost
-    if operator.stored and (sparse := _sparse_factor(shorter, saved)):
-        if sparse.cost + 2 * _SOLVES * sparse.plan.entries <= saved:
-            return shorter.side, "cholesky"
+    sparse = _sparse_factor(shorter, saved) if operator.stored else None
+    if sparse and sparse.cost + 2 * _SOLVES * sparse.plan.entries <= saved:
+        return shorter.side, "cholesky"
     # A projector offers both filters. With few views, and so few rows, neither one saves steps.
     if shorter.inverse and (m >= n or not other.inverse):
         return shorter.side, "filter"

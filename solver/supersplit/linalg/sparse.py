@@ -229,7 +229,7 @@ def _update(
     first, offsets, starts, stops, rows, updates, sources = panels
     width, steps = first[s + 1] - first[s], 0
     for u in range(updates[s], updates[s + 1]):
-        source, begin = sources[u, 0], np.int64(sources[u, 1])
+        source, begin = sources[u, 0], sources[u, 1] + 0
         own, depth = rows[starts[source] : stops[source]], first[source + 1] - first[source]
         # Its rows from begin to end are pivots of s, and those from low to high are in the block.
         end, low, high = begin, begin, len(own)

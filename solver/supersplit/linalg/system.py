@@ -86,8 +86,8 @@ class System:
 
     def apply(self, u: Array) -> Array:
         """M u."""
-        product = np.empty(self.size)
-        self.apply_into(np.ascontiguousarray(u), *np.empty((2, self.rows)), product)
+        product, (image, spare) = np.empty(self.size), np.empty((2, self.rows))
+        self.apply_into(np.ascontiguousarray(u), image, spare, product)
         return product
 
     def apply_into(self, u: Array, image: Array, spare: Array, product: Array) -> None:

@@ -61,7 +61,7 @@ class Options(Spec):
     preconditioner: Annotated[
         str,
         Choice("auto", "none", "jacobi", "filter", "amg", "cholesky"),
-        "For the conjugate gradients. Naming one keeps auto to first-order methods.",
+        "For the conjugate gradients of the inner solves.",
     ] = "auto"
     y_weight: Annotated[
         float | None, Number(above=0), "The weight of y against x in projecting onto Ax = y."

@@ -148,9 +148,10 @@ class Start:
 
     def _require_multigrid(self, algorithm: Algorithm[Any]) -> None:
         method = self.options.method
-        if self.options.preconditioner == "amg" and method not in ("auto", "interior-point"):
-            if algorithm.choices(self.ledger.state).get("preconditioner") != "amg":
-                raise InputError(f"preconditioner: {method!r} solves no system that amg is for")
+        if self.options.preconditioner != "amg" or method in ("auto", "interior-point"):
+            return
+        if algorithm.choices(self.ledger.state).get("preconditioner") != "amg":
+            raise InputError(f"preconditioner: {method!r} solves no system that amg is for")
 
     def _observe(self, iterate: Iterate) -> Reason | None:
         """Keep what is worth keeping of an iterate, and say whether to stop."""

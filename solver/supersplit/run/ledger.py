@@ -17,8 +17,8 @@ class Ledger(State):
     """`state` is that of the method of `stage`, which has run since iteration `began`.
 
     A stage with no state yet starts from `last`. One that minimises starts from `handed` and
-    `duals`, if an earlier one, or an earlier solve, has left them. `breakdowns` has each cause for which
-    an earlier stage ended, with its method.
+    `duals`, if an earlier one, or an earlier solve, has left them. `breakdowns` has each cause
+    for which an earlier stage ended, with its method.
     """
 
     last: Array

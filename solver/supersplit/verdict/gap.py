@@ -46,7 +46,7 @@ class Gap:
                 self._change(point, _CANCELLATION, least), self._cancelled(point, lowest)
             )
             near_zero += _CANCELLATION * self._widths(lowest)
-        # All that has a cost may be tending to 0. The tolerance is in the units of y, if A is large.
+        # All that has a cost may be tending to 0. The tolerance may be in the units of y.
         x, y = (max(z.max(), -z.min()) for z in (point.x, point.y))
         least["x"] = self.tolerance * (x / y if y > x else 1.0)
         near_zero += self._change(point, _CANCELLATION, least, least)

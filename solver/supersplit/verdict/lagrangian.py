@@ -80,7 +80,7 @@ class Lagrangian:
         self._noise: Array | None = None
 
     def absorb(self) -> None:
-        """A term on x, such as a norm or a ball, takes what it can of the residual into its dual."""
+        """A term on x, such as a norm or a ball, takes what it can of the residual."""
         needed = np.where(self.unheld, -self.residual, 0.0)
         for plane in (plane for plane in self.planes if plane.region.space == "x"):
             before, at = plane.slope, plane.region.index
@@ -150,9 +150,9 @@ class Lagrangian:
     def balanced(self, share: float = BALANCE) -> bool:
         if not (unheld := self.unbalanced(share)).any():
             return True
-        if not self.model.operator.stored:  # its `terms` take a dozen products
-            if np.abs(self.residual[unheld]).max() > _VISIBLE * self._all_terms:
-                return False
+        largest, stored = np.abs(self.residual[unheld]).max(), self.model.operator.stored
+        if not stored and largest > _VISIBLE * self._all_terms:  # its `terms` take many products
+            return False
         if not self.negligible(share)[unheld].all():
             return False
         part = self._objectives_part()

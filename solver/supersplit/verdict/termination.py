@@ -1,4 +1,4 @@
-"""The judge. It gathers the evidence on which `decision` says `feasible`, `infeasible`, `converged` and `unbounded`."""
+"""The judge. It checks what methods propose, and keeps the evidence for `decision`."""
 
 import math
 from dataclasses import dataclass, replace
@@ -105,7 +105,8 @@ class Judge:
             near = point.total - estimate.value <= _NEARLY * self._gap.allowed(point, estimate)
             if self._needs_proof and (near or last):
                 return repair.Effort(self._entries, _FACTOR, math.inf if last else 0)
-            if not near or (spent := products_spent()) < 2 * findings.repaired_at and not last:
+            spent = products_spent()
+            if not (near and (last or spent >= 2 * findings.repaired_at)):
                 return None
             findings.repaired_at = spent
             most = max(spent * cost.product(self.model.operator), 10 * cost.MOMENT)

@@ -1,3 +1,3 @@
-"""Superiorized Douglas-Rachford with restarts, which is ADMM. Start at `method`."""
+"""Restarted Douglas-Rachford splitting, which is ADMM. Start at `method`."""
 
 from supersplit.optimizers.admm import method as method

@@ -20,7 +20,7 @@ def limits(preconditioner: str) -> tuple[float, float]:
 
 
 def at_first(work: Workspace, x: Array, y: Array, least: float) -> list[Values]:
-    """For every copy. The bounds that the first perturbations are unlikely to reach get less."""
+    """For every copy. The bounds that the first steps are unlikely to reach get less."""
     model = work.model
     weights: list[Values] = []
     for name, space, point in (("x", model.x, x), ("y", model.y, y)):

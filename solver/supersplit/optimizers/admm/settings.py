@@ -12,10 +12,7 @@ class Settings:
     x_weight: float = 0.1
     """Of a column, against the rows that it meets: x should follow y, and not hold it back."""
     first_size: float = 0.03
-    """The first perturbation, as a share of the point."""
-    headroom: float = 1e6
-    kernel: float = 0.98
-    """After r restarts the size is at most headroom * kernel**r times the first, so is summable."""
+    """The first proximal step, as a share of the point."""
     first_slack: float = 0.05
     """A bound nearer than this share of the point starts with its full weight."""
     factor_weights: tuple[float, float] = (1e-4, 1e3)

@@ -1,8 +1,8 @@
-"""Superiorized Douglas-Rachford with restarts, whose step size and weights set themselves.
+"""Douglas-Rachford splitting with restarts, whose step size and weights set themselves.
 
 The boxes on x and y, each other set and each objective hold a copy of their entries. A set's copy
-is projected. An objective's copy is perturbed by a proximal step of the current size, and linear
-objectives perturb x directly; with size 0 this is plain Douglas-Rachford.
+is projected. An objective's copy takes a proximal step of the current size, and linear objectives
+move x directly.
 
 Size and weights are constant between restarts. At a restart the size moves toward the one at
 which the point and the multipliers would have travelled equally far. Each bound gains weight if it
@@ -114,7 +114,7 @@ class Splitter:
         size = max(SETTINGS.first_size * length / (slope or 1.0), min(reaches, default=0.0))
         size = size or SETTINGS.first_size / (slope or 1.0)
         memories: list[Array | None] = [None] * len(self.objectives)
-        sizes = size, SETTINGS.headroom * size, self.choices
+        sizes = size, math.inf, self.choices
         return Split(self.work.rows, z, x, y, (x, y), weights, memories, *sizes)
 
     def step(self, split: Split) -> None:
@@ -130,7 +130,7 @@ class Splitter:
         split.steps += 1
 
     def _move(self, split: Split) -> tuple[Array, Array]:
-        """The shadow; and the way from it to its reflection's projection, perturbed."""
+        """The shadow; and the way from it to its reflection's projections and proximal points."""
 
         def prox(i: int, copy: Array) -> Array:
             term, part = self.objectives[i].term, self.consensus.parts[len(self.projections) + i]
@@ -174,7 +174,6 @@ class Splitter:
         factor = 1.0
         if travel and turn and (self.objectives or self.slope is not None):
             factor = _toward(travel, turn)
-        split.ceiling *= SETTINGS.kernel
         size = min(factor * split.size, split.ceiling)
 
         if reweigh:

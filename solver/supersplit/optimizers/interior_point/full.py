@@ -58,7 +58,7 @@ class FullSteps:
     def cost(self) -> float:
         """Of a step. With second-order cones, each step forms the rows anew."""
         merged = self.explicit.merged_rows
-        rows = cost.COPY**2 * (merged.matrix.entries + self.program.h.size)
+        rows: float = cost.COPY**2 * (merged.matrix.entries + self.program.h.size)
         solves = merged.cheapest(self.options.preconditioner, self.cg_steps)[1]
         return _passes(self.model) + solves + rows * bool(self.program.blocks)
 

@@ -19,6 +19,7 @@ from supersplit.optimizers.multipliers import scaling
 from supersplit.optimizers.multipliers.merit import Merit
 from supersplit.optimizers.multipliers.method import MethodOfMultipliers, Multipliers
 from supersplit.optimizers.multipliers.settings import SETTINGS
+from supersplit.presolve.reduction import widened
 from supersplit.presolve.workspace import Workspace
 
 
@@ -193,7 +194,7 @@ def _step(merit: Merit, state: Multipliers, pairs: Pairs) -> float:
         return 0.0
     image, along = operator.matvec(direction), direction
     if pairs.columns is not None and merit.has_terms_on_x:
-        along = np.bincount(pairs.columns, direction, state.x.size)
+        along = widened(direction, pairs.columns, state.x.size)
     room = max(1.0, _room(x, direction, box.lower, box.upper))
     of_kinks = float(kinks @ direction) if isinstance(kinks, np.ndarray) else 0.0
     length = merit.line_search((state.x, state.y), (along, image), slope, room, of_kinks)
@@ -203,7 +204,7 @@ def _step(merit: Merit, state: Multipliers, pairs: Pairs) -> float:
     else:
         pairs.count = 0
     moved = box.clip(x + length * direction)
-    state.x = moved if pairs.columns is None else np.bincount(pairs.columns, moved, state.x.size)
+    state.x = widened(moved, pairs.columns, state.x.size)
     state.y = state.y + length * image
     return -slope * length / 2
 

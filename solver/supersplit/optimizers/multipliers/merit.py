@@ -71,8 +71,7 @@ class Merit:
         objectives = [p for p in model.objectives if penalty and p.term.weight]
         self.objectives = [placed for placed in objectives if not is_kink_on_x(placed)]
         self.kinks = work.kinks if len(objectives) > len(self.objectives) else None
-        terms = (*self.objectives, *model.x.others)
-        self.has_terms_on_x = any(placed.region.space == "x" for placed in terms)
+        self.has_terms_on_x = any(p.region.space == "x" for p in self.objectives) or model.x.others
         self.lower, self.upper = model.y.lower, model.y.upper
         if inset := penalty.inset if penalty else inset:
             margin = np.minimum(inset / np.sqrt(work.weights["y"]), (self.upper - self.lower) / 4)

@@ -179,8 +179,10 @@ class MethodOfMultipliers(Optimizer[Multipliers]):
     def _seeks_bound(
         self, work: Workspace, state: Multipliers, duals: Duals, wanted: float
     ) -> bool:
-        """A stiff penalty makes noisy multipliers. So once the violation costs less than the gap,
-        a bound comes first. After it, the steps aim a little inside the bounds, to meet them sooner.
+        """Whether to hold the penalty parameter, since a stiff one makes noisy multipliers.
+
+        Once the violation costs less than the gap, a bound comes first. After it, the steps aim a
+        little inside the bounds, to meet them sooner.
         """
         assert state.penalty
         prices = np.abs(duals.box)
@@ -225,8 +227,9 @@ class MethodOfMultipliers(Optimizer[Multipliers]):
         figures = model.proximity(state.x, y), state.values | model.values(state.x, y)
         if not np.isfinite(figures[0]):
             raise BreakdownError("The iterates overflowed.")
-        verdicts = not whole, state.finished, state.claim
-        return Iterate(state.x, *figures, *verdicts, state.image, state.remaining)
+        return Iterate(
+            state.x, *figures, not whole, state.finished, state.claim, state.image, state.remaining
+        )
 
     def duals(self, state: Multipliers) -> Duals:
         merit = Merit(self.working.space(state.rows), state.penalty)
