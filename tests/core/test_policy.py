@@ -113,7 +113,7 @@ def test_the_way_of_writing_a_problem_changes_no_choice(problem):
     far = [*problem.constraints, ss.Box(-1e20, 1e20, on="x"), ss.Box(-1e20, 1e20, on="y")]
     forms = [
         {"A": Stack([A[: m // 2], A[m // 2 :]])},
-        {"A": Stack([A[:, : n // 2], A[:, n // 2 :]], horizontal=True)},
+        {"A": Stack([A[:, : n // 2], A[:, n // 2 :]], direction="horizontal")},
         {"constraints": far},
     ]
     plain = ss.solve(problem)

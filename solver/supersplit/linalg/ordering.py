@@ -22,6 +22,7 @@ _LONG_LIST = 64  # more than the neighbours in a usual mesh, where prompt update
 _DENSE = 0.7  # of what is left: at this least degree, no order saves much on one dense front
 _VISITS = 2_000_000  # to nodes between two polls: a fraction of a second
 _VISIT_FLOPS = 500  # that BLAS does in the time of one visit
+_USUAL_VISITS = 15  # for each entry: a mesh takes about half as many
 _PADDING = 0.25  # zeros that a front may take on, for each row that it need no longer scatter
 
 _SHORT, _LONG, _MERGED, _ELEMENT, _ABSORBED = range(5)
@@ -67,10 +68,12 @@ def minimum_degree(graph: Any, most_flops: float) -> Fronts | None:
     heads, buckets, pivots = np.full((3, size), -1, np.int32)
     state["left"], state["free"] = size, graph.nnz
     progress = state[0]
+    usual = 20 * _VISITS + _USUAL_VISITS * graph.nnz + most_flops / (10 * _VISIT_FLOPS)
+    most_visits = min(usual, 5 * _VISITS + most_flops / _VISIT_FLOPS)
     _begin(nodes, heads)
     while progress["left"]:
         spend()
-        if progress["visits"] > 5 * _VISITS + most_flops / _VISIT_FLOPS:
+        if progress["visits"] > most_visits:
             return None
         if progress["free"] + size > len(pool):
             pool, progress["free"] = _compacted(nodes, pool)

@@ -1,7 +1,7 @@
 """The method `lbfgs`: projected L-BFGS steps, each of which takes two products and no more.
 
-Under a 1-norm most entries of x end at 0, so the steps are taken on working columns. Each choice
-keeps those that are not 0, and as many of those that are nearest to leaving it.
+Where most entries of x end at 0, by a 1-norm or a bound, steps are taken on working columns.
+Each choice keeps those that are not 0, and as many of those that are nearest to leaving it.
 """
 
 from dataclasses import dataclass, field
@@ -129,8 +129,16 @@ class Lbfgs(MethodOfMultipliers):
         windows, pairs = state.steps / self.window, state.memory
         if pairs is None or (state.penalty and windows >= 1 and np.log2(windows) % 2 == 0):
             pairs = Pairs.empty(scaling.columns(work, merit, state.x, state.y))
-        due = state.steps % SETTINGS.glance == 0 or not state.gains[1]
-        if merit.kinks is not None and due and work.model.operator.stored:
+        # A 1-norm keeps most entries at 0 from the first. Bounds take longer to settle.
+        early = state.steps < SETTINGS.settling
+        due = state.steps % (SETTINGS.glance if early else self.window) == 0
+        due |= pairs.columns is not None and not state.gains[1]
+        if (
+            due
+            and state.penalty
+            and work.model.operator.stored
+            and (merit.kinks is not None or not early)
+        ):
             pairs = _on_working_columns(merit, state, pairs)
         if state.updated:  # a change of the merit is no change of its gradient along a step
             pairs.gradient = None
@@ -158,15 +166,20 @@ class Lbfgs(MethodOfMultipliers):
 def _on_working_columns(merit: Merit, state: Multipliers, pairs: Pairs) -> Pairs:
     """The same pairs, unless a column that they lack would gain by leaving 0."""
     x, gradient, space = state.x, merit.gradient(state.x, state.y), merit.model.x
-    pull = np.maximum(-gradient * (space.upper > 0), gradient * (space.lower < 0))
-    wishes = np.where(x, np.inf, (pull - merit.kinks) * pairs.scale)
+    up, down = (
+        np.where(space.upper > 0, -gradient, -np.inf),
+        np.where(space.lower < 0, gradient, -np.inf),
+    )
+    pull = np.maximum(up, down)
+    wishes = np.where(
+        x, np.inf, (pull - (0.0 if merit.kinks is None else merit.kinks)) * pairs.scale
+    )
     lacking = pairs.columns is None or (wishes > 0).sum() > (wishes[pairs.columns] > 0).sum()
     count = 2 * np.count_nonzero(x) + int(SETTINGS.first_columns * x.size) + 1
     if not lacking or (pairs.columns is None and 2 * count > x.size):
         return pairs
-    if 2 * count > x.size:
-        return Pairs.empty(pairs.scale)
-    return Pairs.empty(pairs.scale, np.sort(np.argpartition(-wishes, count)[:count]))
+    columns = None if 2 * count > x.size else np.sort(np.argpartition(-wishes, count)[:count])
+    return Pairs.empty(pairs.scale, columns)
 
 
 def _step(merit: Merit, state: Multipliers, pairs: Pairs) -> float:
@@ -195,9 +208,14 @@ def _step(merit: Merit, state: Multipliers, pairs: Pairs) -> float:
     image, along = operator.matvec(direction), direction
     if pairs.columns is not None and merit.has_terms_on_x:
         along = widened(direction, pairs.columns, state.x.size)
-    room = max(1.0, _room(x, direction, box.lower, box.upper))
+    room, limit = max(1.0, _room(x, direction, box.lower, box.upper)), np.inf
+    if state.penalty and state.rows is not None and x.any():
+        # Only the rows that were left out may hold the objectives back.
+        room = min(room, limit := float(np.linalg.norm(x) / np.linalg.norm(direction)))
     of_kinks = float(kinks @ direction) if isinstance(kinks, np.ndarray) else 0.0
     length = merit.line_search((state.x, state.y), (along, image), slope, room, of_kinks)
+    if length >= limit:
+        state.pass_at = 0
     if size := float(np.linalg.norm(direction / scale)) * length:
         ring[pairs.count % len(ring), 0] = direction / scale * (length / size)
         pairs.gradient, pairs.length = smooth, size

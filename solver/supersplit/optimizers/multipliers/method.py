@@ -51,7 +51,7 @@ class Multipliers(State):
     unbalanced: float = np.inf
     remaining: float = 0.0
     claimed_at: int = 0
-    bound_by: int = 0
+    record: list[float] = field(default_factory=lambda: [np.inf, 0])
     violation: float = np.inf
     claim: Claim | None = None
     finished: bool = False
@@ -166,37 +166,37 @@ class MethodOfMultipliers(Optimizer[Multipliers]):
         binding = duals.sets or penalty.rhos or duals.box.any() or penalty.duals.box.any()
         # Once feasible, what is wanted is a bound, and that needs the merit's very minimum.
         solved = self.solved if violation > self.tolerance else self.solved**3
-        seeks_bound = self._seeks_bound(work, state, duals, wanted)
+        errors = self._errors(work, state, duals, wanted)
         if binding and state.gains[1] <= solved * state.gains[0]:
-            if not seeks_bound and violation > max(
-                self.tolerance, state.violation / SETTINGS.stiffening
-            ):
+            lags = violation > max(self.tolerance, state.violation / SETTINGS.stiffening)
+            if errors and errors[1] > SETTINGS.uneven * errors[0]:
+                penalty.stiffness /= self.stiffening
+            elif lags and not (errors and errors[1] > errors[0]):
                 penalty.stiffness *= self.stiffening
             penalty.duals, state.violation, state.gains[0] = duals, violation, 0.0
             state.updated = True
         state.gains[1] = 0.0
 
-    def _seeks_bound(
+    def _errors(
         self, work: Workspace, state: Multipliers, duals: Duals, wanted: float
-    ) -> bool:
-        """Whether to hold the penalty parameter, since a stiff one makes noisy multipliers.
+    ) -> tuple[float, float] | None:
+        """What the violation is worth, and what the gradient leaves, while they are to be balanced.
 
-        Once the violation costs less than the gap, a bound comes first. After it, the steps aim a
-        little inside the bounds, to meet them sooner.
+        A stiff penalty makes the steps short and the multipliers noisy, so a bound comes first.
+        After it, the steps aim a little inside the bounds, to meet them sooner.
         """
-        assert state.penalty
-        prices = np.abs(duals.box)
+        prices, penalty = np.abs(duals.box), state.penalty
+        assert penalty
+        suits = self.model.is_convex and prices.any() and not (duals.sets or penalty.rhos)
+        if penalty.inset or state.steps <= SETTINGS.settling or not suits:
+            return None
         owed = float(prices @ np.abs(state.y - work.model.y.clip(state.y)))
-        if not (0 < owed <= wanted and state.unbalanced < np.inf and self.model.is_convex):
-            return False
-        state.bound_by = state.bound_by or SETTINGS.bound_patience * state.steps
-        if state.steps < state.bound_by and state.unbalanced + owed <= wanted / 2:
-            state.claim, state.bound_by = "bound", state.steps
-        if state.steps >= state.bound_by and not state.penalty.inset:
-            state.penalty.inset = (
-                SETTINGS.margin * wanted / np.sum(prices / work.weights["y"] ** 0.5)
-            )
-        return state.steps < state.bound_by
+        if (error := owed + state.unbalanced) < state.record[0] / 2:
+            state.record = [error, state.steps]
+        if error <= wanted / 2 or state.steps > SETTINGS.bound_patience * state.record[1]:
+            state.claim = "bound"
+            penalty.inset = SETTINGS.margin * wanted / np.sum(prices / work.weights["y"] ** 0.5)
+        return None if penalty.inset else (owed, state.unbalanced)
 
     def _pass(self, state: Multipliers, close: bool) -> None:
         """Look at all rows, and take in those that are violated."""

@@ -29,6 +29,8 @@ class Settings:
     """Of the gap: by the time that the last quarter of the steps gains this, a proof is usual."""
     claim_spacing: float = 1.2
     """The steps grow by this factor between two claims, each of which costs a few products."""
+    settling: int = 100
+    """Steps after which the entries that rest at a bound of 0 are worth leaving out."""
     first_columns: float = 0.02
     """Of all. Choosing costs a few products, beside which steps on so few cost nothing."""
     settled: float = 1e-3
@@ -43,8 +45,10 @@ class Settings:
     """Multipliers are updated once a window gains less than this share of all since the last."""
     stiffening: float = 2.0
     """The penalty parameter grows by this when the violation has not fallen as much."""
-    bound_patience: int = 5
-    """Times the steps so far: for how long it is held, while the multipliers near a bound."""
+    uneven: float = 5.0
+    """It falls again while the multipliers' error is this many times what the violation is worth."""
+    bound_patience: int = 4
+    """Times the steps after which those errors last halved: when the wait for a bound ends."""
     margin: float = 0.2
     """Of the gap: what it may cost to aim inside the bounds after that."""
     stiffest: float = 1e10
