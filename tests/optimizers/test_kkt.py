@@ -28,7 +28,7 @@ def system_of(A, coupled=False, equations=2):
     weights[:equations] = np.inf
     P = sp.diags_array(random.random(n), format="csr") + 0.1 * coupled * (A.T @ A)
     substitution = sp.vstack([sp.eye_array(n), A], format="csr")
-    return Merged(rows, np.isinf(weights), substitution, sp.csr_array(P)), weights, P, substitution
+    return Merged(rows, np.isinf(weights), substitution, sp.csr_array(P)), weights, P, rows @ substitution
 
 
 @pytest.mark.parametrize("coupled", [False, True])
@@ -37,11 +37,10 @@ def test_each_way_meets_both_equations(way, coupled, monkeypatch):
     random = np.random.default_rng(1)
     A = sp.hstack([sp.random_array((30, 20), density=0.2, rng=random), sp.eye_array(30, 25)])
     coupled, equations = coupled and "on y" not in way, 0 if way == "CG on x" else 2
-    merged, weights, P, substitution = system_of(sp.csr_array(A), coupled, equations)
+    merged, weights, P, R = system_of(sp.csr_array(A), coupled, equations)
     monkeypatch.setattr(merged, "cheapest", lambda *_: (WAYS[way](merged.matrix), 0.0))
     g, b = random.standard_normal(45), random.standard_normal(weights.size)
     w, u = Augmented(merged, weights, np.ones(weights.size), np.ones(45)).solve(g, b)
-    R = merged.rows @ substitution
     assert_allclose(P @ w + R.T @ u, -g, atol=1e-6)
     assert_allclose(R @ w - u / weights, b, atol=1e-6)
 

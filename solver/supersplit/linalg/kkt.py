@@ -48,7 +48,7 @@ class Merged:
 
     def __init__(self, rows: Any, equations: NDArray[np.bool_], substitution: Any, P: Any) -> None:
         """P is over w."""
-        self.rows, self.equations, self.P_diagonal = rows, equations, P.diagonal()
+        self.equations, self.P_diagonal = equations, P.diagonal()
         lone = (np.diff(rows.indptr) == 1) & ~equations
         first = rows.indptr[:-1][lone]
         bounded = np.bincount(rows.indices[first], minlength=rows.shape[1]) > 0

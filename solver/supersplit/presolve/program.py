@@ -35,7 +35,7 @@ class Piece:
     def entries(self) -> IndexArray:
         return self.at[: self.at.size - self.form.extra]
 
-    @cached_property
+    @property
     def matrix(self) -> Any:
         return _stacked([rows.matrix for rows in self.form.rows], self.at.size)
 
@@ -109,7 +109,8 @@ class Program:
         moved = []
         for piece, matrix in parts:
             own = sp.csr_array(matrix)
-            placed = own.data, piece.at[own.indices], own.indptr
+            width = np.int32 if max(self.size, own.nnz) < 2**31 else np.int64
+            placed = own.data, piece.at[own.indices].astype(width), own.indptr.astype(width)
             moved.append(sp.csr_array(placed, (own.shape[0], self.size)))
         matrix = _stacked(moved, self.size)
         for i in np.flatnonzero(np.diff(matrix.indptr) > LONG_ROW):
@@ -120,19 +121,17 @@ class Program:
                 matrix = _stacked([matrix[:i], sp.csr_array([row]), matrix[i + 1 :]], self.size)
         return matrix
 
-    @cached_property
+    @property
     def rows(self) -> Any:
         return _stacked([self.G, self.F], self.size) if self.f.size else self.G
 
-    @cached_property
-    def _slices(self) -> dict[tuple[int, int], Any]:
-        return {}
-
     def slice_of(self, span: slice) -> Any:
-        """These rows of G, which are kept for the next step."""
-        if (key := (span.start, span.stop)) not in self._slices:
-            self._slices[key] = self.G if key == (0, self.h.size) else self.G[span]
-        return self._slices[key]
+        """These rows of G, which share its entries."""
+        starts, G = self.G.indptr[span.start : span.stop + 1], self.G
+        own = slice(starts[0], starts[-1])
+        return sp.csr_array(
+            (G.data[own], G.indices[own], starts - starts[0]), (starts.size - 1, self.size)
+        )
 
     @property
     def y(self) -> slice:

@@ -102,11 +102,15 @@ class Judge:
             return
 
         def effort(estimate: Bound) -> repair.Effort | None:
-            near = point.total - estimate.value <= _NEARLY * self._gap.allowed(point, estimate)
+            short = (point.total - estimate.value) / (
+                self._gap.allowed(point, estimate) or math.nan
+            )
+            near = short <= (_NEARLY if last or self._needs_proof else 1)
             if self._needs_proof and (near or last):
                 return repair.Effort(self._entries, _FACTOR, math.inf if last else 0)
             spent = products_spent()
-            if not (near and (last or spent >= 2 * findings.repaired_at)):
+            due = findings.waiting and spent >= 2 * findings.repaired_at  # a step may be cheaper
+            if not (near and (last or due)):
                 return None
             findings.repaired_at = spent
             most = max(spent * cost.product(self.model.operator), 10 * cost.MOMENT)
