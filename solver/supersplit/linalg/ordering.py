@@ -37,7 +37,7 @@ _FIELDS = (
     "link",  # leads to the node that now stands for a merged or absorbed one
     "before",  # `before` and `after` chain the variables of one degree
     "after",
-    "digest",  # of its list, to find the variables whose lists are equal
+    "digest",  # of its list, to find the variables whose lists are equal; of an element, its turn
 )
 _NODE = np.dtype([("start", "i8"), ("mark", "i8"), *((name, "i4") for name in _FIELDS)], align=True)
 _PROGRESS = np.dtype(
@@ -173,7 +173,7 @@ def _eliminate(
             visits += _update_lists(nodes, pool, heads, p, now)
             _merge_twins(nodes, pool, buckets, pivot, now)
             _update_degrees(nodes, pool, heads, pivot, now)
-        pivots[now.fronts] = p
+        pivots[now.fronts], pivot.digest = p, now.fronts
         now.fronts += 1
         now.left -= pivot.weight
         now.flops += (float(pivot.degree + pivot.weight) ** 3 - float(pivot.degree) ** 3) / 3
@@ -189,7 +189,7 @@ def _neighbours(nodes: Any, pool: Any, pivot: Any, now: Any) -> tuple[int, int, 
     """
     now.mark += 1
     pivot.mark = mark = now.mark
-    first, end, kept, degree, read = pivot.start, now.free, 0, 0, 0
+    first, end, kept, degree, read, only = pivot.start, now.free, 0, 0, 0, -1
     for k in range(first, first + pivot.length):
         e = pool[k]
         if nodes[e].kind >= _ELEMENT:
@@ -198,12 +198,21 @@ def _neighbours(nodes: Any, pool: Any, pivot: Any, now: Any) -> tuple[int, int, 
             if element.mark == mark:
                 continue
             element.mark = mark
-            read += element.length
+            read, before = read + element.length, end
             for at in range(element.start, element.start + element.length):
                 node = nodes[pool[at]]
                 if node.kind <= _LONG and node.mark != mark:
                     node.mark, pool[end] = mark, pool[at]
                     end, degree = end + 1, degree + node.weight
+            # A dense block leaves many equal elements. The later one stands for both.
+            if before == now.free:
+                only = e
+            elif end > before:
+                only = -1
+            elif only >= 0 and element.degree == nodes[only].degree:
+                earlier, only = (only, e) if nodes[only].digest < element.digest else (e, only)
+                nodes[earlier].kind = _ABSORBED
+                nodes[earlier].parent = nodes[earlier].link = only
         pool[first + kept] = e
         kept += 1
     read, pivot.length = read + pivot.length, 0

@@ -88,7 +88,7 @@ def candidates(
         yield found
     if not lagrangian.exact or not (allowed := effort(plain)):
         return
-    released = lagrangian.release(_FAR * np.abs(x))
+    released = not allowed.is_rough and lagrangian.release(_FAR * np.abs(x))
     if (released or not found.proved) and repair.thoroughly(lagrangian, allowed):
         yield _evaluated(lagrangian, *point)
 

@@ -56,13 +56,16 @@ class Plane(ABC):
         if self.leeway() is not None and self.dual.ndim == 1:
             self.move(self.dual + change)
 
+    def _units(self) -> Array | None:
+        return self.leeway()
+
     def directions(self) -> Any:
         """The sparse matrix that takes the `shares` of `adjust` to the change of the slope."""
-        leeway = self.leeway()
+        leeway = self._units()
         return sp.csr_array(self.slope[:, None]) if leeway is None else sp.diags_array(leeway)
 
     def adjust(self, shares: Array) -> None:
-        if (leeway := self.leeway()) is None or leeway.any():
+        if (leeway := self._units()) is None or leeway.any():
             moved = self.dual + (self.dual if leeway is None else leeway) * shares
             self.move(np.where(np.abs(moved) < _CANCELLED * np.abs(self.dual), 0.0, moved))
 
@@ -138,6 +141,14 @@ class ObjectivePlane(Plane):
     def leeway(self) -> Array:
         leeway = self.term.leeway(self.subgradient) if self._movable else None
         return np.zeros(len(self.dual)) if leeway is None else self.term.weight * leeway
+
+    def _units(self) -> Array:
+        """A square takes any slope, and a change costs the same in each entry."""
+        leeway = self.leeway()
+        far = (-self.dual / _CANCELLED, self.dual / _CANCELLED) if leeway.any() else ()
+        if far and all(np.allclose(self.under(v)[0], v, atol=0) for v in far):
+            return np.full(leeway.size, np.linalg.norm(leeway) / leeway.size**0.5)
+        return leeway
 
 
 class _QuadraticPlane(ObjectivePlane):

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from supersplit.core.errors import BreakdownError
-from supersplit.core.fields import Array
+from supersplit.core.fields import NO_BOUND, Array
 from supersplit.core.meter import products_spent
 from supersplit.linalg.kkt import least_norm
 from supersplit.verdict.lagrangian import Lagrangian
@@ -26,6 +26,7 @@ _MARGIN = 1e-6  # a shift goes this much further than needed, to get past its ow
 _MOST_SHRUNK = 0.5  # duals that must lose more than this share are left for a thorough repair
 _AIM = BALANCE / 10  # so that the check that follows does not hang on the last digit
 _ACCURACY = 1e-10  # of LSMR, which starts from a small residual
+_ROUGH = 1e-3  # likewise, where it need only get each component near its aim
 _STEPS = (100, 10, 2000)  # of LSMR: the least, more for each equation, and the most
 
 
@@ -34,11 +35,13 @@ class Effort:
     """What a thorough repair may take: a factor that costs `factor`, or else so many products.
 
     `entries` gives those of A as a sparse matrix, unless that costs more than its argument.
+    If it `is_rough`, the bound need be no sharper than the estimate that it is to prove.
     """
 
     entries: Callable[[float], Any]
     factor: float
     products: float = math.inf
+    is_rough: bool = False
 
 
 WITHOUT_ENTRIES = Effort(lambda _: None, 0.0)
@@ -58,20 +61,27 @@ def thoroughly(lagrangian: Lagrangian, effort: Effort = WITHOUT_ENTRIES) -> bool
         return True
     pinned, before = np.zeros(lagrangian.model.x.size, np.bool_), (0, np.inf)
     entries, until = effort.entries(effort.factor), products_spent() + effort.products
+    aim = 0.0
     for _ in range(_ROUNDS):
         if entries is not None and _prune(lagrangian, entries):
             return True
         terms, unheld = lagrangian.terms, lagrangian.unheld
+        if effort.is_rough:  # LSMR is quickest on equations of one length
+            terms = lagrangian.sizes(
+                {p: p.directions().power(2).sum(axis=1) for p in lagrangian.planes}
+            )
         shares = np.abs(lagrangian.residual) / np.where(terms > 0, terms, 1.0)
         worst = shares.max(where=unheld, initial=0.0)
-        faint = shares < min(_FAINT, _REACH * worst)
+        # An aim well on the allowed side needs no accurate solve, and costs what the residual did.
+        aim = aim or (float(np.median(shares[unheld])) if effort.is_rough else 0.0)
+        faint = shares < (worst if aim else min(_FAINT, _REACH * worst))
         pinned |= unheld | (lagrangian.open_sides > 1) | (faint & (lagrangian.open_sides > 0))
         if pinned.sum() == before[0] and worst > before[1] / 2:  # the same again would fail again
             break
         before = pinned.sum(), worst
         try:
             left = replace(effort, products=until - products_spent())
-            _least_change(lagrangian, np.flatnonzero(pinned & (terms > 0)), left)
+            _least_change(lagrangian, np.flatnonzero(pinned & (terms > 0)), terms, left, aim)
         except BreakdownError:
             return False
         if lagrangian.balanced(_AIM):
@@ -134,7 +144,9 @@ def _prune(lagrangian: Lagrangian, entries: Any) -> bool:
     return lagrangian.balanced(_AIM)
 
 
-def _least_change(lagrangian: Lagrangian, pinned: Any, effort: Effort) -> None:
+def _least_change(
+    lagrangian: Lagrangian, pinned: Any, terms: Array, effort: Effort, aim: float
+) -> None:
     """Each entry changes by a share of its leeway, so small multipliers keep their signs."""
     planes, operator = lagrangian.planes, lagrangian.model.operator
     m, n = operator.shape
@@ -144,8 +156,10 @@ def _least_change(lagrangian: Lagrangian, pinned: Any, effort: Effort) -> None:
     rows = np.concatenate(places)[moves.row]
     moves = sp.csr_array((moves.data, (rows, moves.col)), (n + m, moves.shape[1]))
     on_x, on_y = moves[:n], moves[n:]
-    weights = 1 / lagrangian.terms[pinned]
-    right = -weights * lagrangian.residual[pinned]
+    weights = 1 / terms[pinned]
+    sides = (lagrangian.lower[pinned] > -NO_BOUND) * 1.0 - (lagrangian.upper[pinned] < NO_BOUND)
+    right = aim * sides - weights * lagrangian.residual[pinned]
+    accuracy = _ROUGH if aim and sides.all() else _ACCURACY
 
     def forward(shares: Array) -> Array:
         change: Array = weights * (on_x @ shares + operator.rmatvec(on_y @ shares))[pinned]
@@ -164,7 +178,7 @@ def _least_change(lagrangian: Lagrangian, pinned: Any, effort: Effort) -> None:
         if (limit := min(_STEPS[0] + _STEPS[1] * pinned.size, _STEPS[2], effort.products / 2)) < 1:
             raise BreakdownError("The repair is not worth more products.")
         system = LinearOperator((pinned.size, moves.shape[1]), forward, adjoint, dtype=np.float64)
-        shares = lsmr(system, right, 0.0, _ACCURACY, _ACCURACY, conlim=0, maxiter=int(limit))[0]
+        shares = lsmr(system, right, 0.0, _ACCURACY, accuracy, conlim=0, maxiter=int(limit))[0]
     cuts = np.cumsum([own.shape[1] for own in directions])[:-1]
     for plane, own in zip(planes, np.split(shares, cuts), strict=True):
         plane.adjust(own)

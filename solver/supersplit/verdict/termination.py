@@ -25,6 +25,7 @@ from supersplit.verdict.rounding import BALANCE
 _BISECTIONS = 12  # find the last feasible point of a segment to a four-thousandth of its length
 _HUGE = 2**18  # unknowns, beyond which the judge is sparing with long vectors
 _NEARLY = 10  # times the gap: an estimate that comes this near is worth a factor to prove it
+_PROOF = 5  # times the products so far: what a proof is worth, where only a repair is lacking
 _FACTOR = 250 * cost.MOMENT  # a cone program with so cheap a factor has no excuse for no proof
 
 
@@ -114,7 +115,7 @@ class Judge:
                 return None
             findings.repaired_at = spent
             most = max(spent * cost.product(self.model.operator), 10 * cost.MOMENT)
-            return repair.Effort(self._entries, most, spent)
+            return repair.Effort(self._entries, most, _PROOF * spent, is_rough=True)
 
         estimate, at = None, (point.x, point.y)
         for found in bound.candidates(

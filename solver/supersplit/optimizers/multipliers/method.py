@@ -32,6 +32,8 @@ class Multipliers(State):
     `updated` says that no step has followed that. `memory` is what the steps keep.
     `values` are the objectives' at the last pass over all rows. `history` has each step's gain,
     and `unbalanced` is about what the gradient would leave between the total and a bound.
+    The multipliers give one once the errors are under the share `aim` of the gap, at the step
+    `bounded_at`. `record` has their least sum, and the step at which it last halved.
     """
 
     rows: IndexArray | None
@@ -51,6 +53,8 @@ class Multipliers(State):
     unbalanced: float = np.inf
     remaining: float = 0.0
     claimed_at: int = 0
+    aim: float = 0.5
+    bounded_at: int = 0
     record: list[float] = field(default_factory=lambda: [np.inf, 0])
     violation: float = np.inf
     claim: Claim | None = None
@@ -145,9 +149,11 @@ class MethodOfMultipliers(Optimizer[Multipliers]):
         def moved(share: float) -> float:
             return float(np.ptp(trail[int(share * len(trail)) - 1 :])) if len(trail) > 2 else np.inf
 
+        if 0 < state.bounded_at < state.claimed_at:  # the run goes on, so that bound fell short
+            state.aim, state.record, state.bounded_at = state.aim / 4, [np.inf, state.steps], 0
         if violation <= self.tolerance:
             if moved(0.8) <= wanted or not state.gains[1]:
-                state.claim = "optimal"
+                state.claim, state.claimed_at = "optimal", state.steps
             state.finished = moved(0.5) <= wanted * (SETTINGS.rest if self.model.is_convex else 1)
         state.finished |= penalty.stiffness > SETTINGS.stiffest
         if np.abs(state.x).max() > SETTINGS.runaway * (
@@ -188,15 +194,15 @@ class MethodOfMultipliers(Optimizer[Multipliers]):
         prices, penalty = np.abs(duals.box), state.penalty
         assert penalty
         suits = self.model.is_convex and prices.any() and not (duals.sets or penalty.rhos)
-        if penalty.inset or state.steps <= SETTINGS.settling or not suits:
+        if state.bounded_at or state.steps <= SETTINGS.settling or not suits:
             return None
         owed = float(prices @ np.abs(state.y - work.model.y.clip(state.y)))
         if (error := owed + state.unbalanced) < state.record[0] / 2:
             state.record = [error, state.steps]
-        if error <= wanted / 2 or state.steps > SETTINGS.bound_patience * state.record[1]:
-            state.claim = "bound"
+        if error <= state.aim * wanted or state.steps > SETTINGS.bound_patience * state.record[1]:
+            state.claim, state.bounded_at = "bound", state.steps
             penalty.inset = SETTINGS.margin * wanted / np.sum(prices / work.weights["y"] ** 0.5)
-        return None if penalty.inset else (owed, state.unbalanced)
+        return None if state.bounded_at else (owed, state.unbalanced)
 
     def _pass(self, state: Multipliers, close: bool) -> None:
         """Look at all rows, and take in those that are violated."""
