@@ -94,17 +94,20 @@ def candidates(
 
 
 def _is_stationary(lagrangian: Lagrangian, x: Array) -> bool:
-    """Whether the residual is small beside its terms, or beside how they change with x.
+    """Whether the residual's components are small beside their terms, or how those change with x.
 
     An estimate charges the residual for a move of a few times x. Near x = 0 that is nothing.
     """
-    usual, squares = math.sqrt(x @ x / x.size), 0.0
+    usual, unpaid = math.sqrt(x @ x / x.size), np.abs(lagrangian.residual)
     for at in _runs(x.size):
-        unpaid = np.abs(x[at] - lagrangian.corner(at)) > _REACH * (np.abs(x[at]) + usual)
-        squares += float(lagrangian.residual[at] ** 2 @ unpaid)
-    size = math.sqrt(squares)
-    planes = sorted(lagrangian.planes, key=lambda plane: plane.region.space)
-    return not size or any(size <= _STATIONARY * lagrangian.length(p, p.span()) for p in planes)
+        unpaid[at] *= np.abs(x[at] - lagrangian.corner(at)) > _REACH * (np.abs(x[at]) + usual)
+    for spaces in ("x", "xy"):  # the terms on y take products
+        planes = (plane for plane in lagrangian.planes if plane.region.space in spaces)
+        shares = lagrangian.sizes({plane: plane.span() ** 2 for plane in planes})
+        np.divide(unpaid, np.maximum(shares, unpaid, out=shares), out=shares, where=shares > 0)
+        if shares @ shares <= _STATIONARY**2 * x.size:
+            return True
+    return False
 
 
 def _runs(size: int) -> Iterator[slice]:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from supersplit.core.fields import Array, Values
 from supersplit.model.model import Model
 from supersplit.verdict import bound
 from supersplit.verdict.bound import Bound
@@ -13,7 +14,7 @@ from supersplit.verdict.findings import Point
 
 _CANCELLATION = 1e-10  # of its terms: a total this small cannot be told from 0
 
-Sizes = dict[str, float]
+Sizes = dict[str, Values]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Gap:
         relative = self.share * abs(point.total)
         if lowest.value > 0:
             return relative
-        least = {"x": 0.0, "y": self.tolerance}
+        least: Sizes = {"x": 0.0, "y": self.tolerance}
         if bound.floor(self.model) == 0:
             near_zero = self._change(point, _CANCELLATION if self.strict else self.share**2, least)
         else:  # x may be far out along a direction that costs nothing, which must not count
@@ -46,12 +47,18 @@ class Gap:
                 self._change(point, _CANCELLATION, least), self._cancelled(point, lowest)
             )
             near_zero += _CANCELLATION * self._widths(lowest)
-        # All that has a cost may be tending to 0. The tolerance may be in the units of y.
-        x, y = (max(z.max(), -z.min()) for z in (point.x, point.y))
-        least["x"] = self.tolerance * (x / y if y > x else 1.0)
-        near_zero += self._change(point, _CANCELLATION, least, least)
+        least["x"] = self.tolerance  # all that has a cost may be tending to 0
+        if near_zero + self._change(point, _CANCELLATION, least, own_size=False) <= relative:
+            return relative
+        least["x"] = self._unfelt
+        near_zero += self._change(point, _CANCELLATION, least, own_size=False)
         near_zero = min(near_zero, max(self.share**2, _CANCELLATION) * self._at_origin)
         return max(relative, near_zero) if point.total >= -near_zero else relative
+
+    @cached_property
+    def _unfelt(self) -> Array:
+        """For each entry of x, a change that moves neither x nor y by more than the tolerance."""
+        return self.tolerance / np.sqrt(self.model.operator.column_squares().clip(min=1.0))
 
     @cached_property
     def _at_origin(self) -> float:
@@ -62,14 +69,16 @@ class Gap:
         total = model.total(model.values(np.zeros(model.x.size), np.zeros(model.y.size)))
         return total if total > 0 else math.inf
 
-    def _change(self, point: Point, share: float, least: Sizes, most: Sizes | None = None) -> float:
-        """Of the total, if each entry moves uphill by a share of its size, within these sizes."""
+    def _change(self, point: Point, share: float, least: Sizes, own_size: bool = True) -> float:
+        """Of the total, if each entry moves uphill by a share of its `least` size, or its own."""
         total = 0.0
         for placed in (p for p in self.model.objectives if p.term.weight):
             z, term = placed.of(point.x, point.y), placed.term
             falling = ~(term.gradient(z) > 0)
-            change = np.abs(z).clip(
-                least[space := placed.region.space], most[space] if most else None
+            floor = least[placed.region.space]
+            change = np.maximum(
+                np.abs(z) * own_size,
+                floor[placed.region.index] if isinstance(floor, np.ndarray) else floor,
             )
             change *= share
             np.negative(change, out=change, where=falling)

@@ -90,16 +90,14 @@ class Lagrangian:
                 self.residual[at] += change
                 self._terms = None
 
-    def length(self, plane: Plane, sizes: Array) -> float:
-        """About the 2-norm of all the terms on x that these entries make. It takes one product."""
-        if plane.region.space == "y":
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], sizes.size)
-            sizes = self.on_x({plane: signs * sizes})
-        return float(np.linalg.norm(sizes))
-
     @cached_property
     def _all_terms(self) -> float:
-        return sum(self.length(plane, np.sqrt(plane.squares())) for plane in self.planes)
+        """About the 2-norm of `terms`, from one product."""
+        random = np.random.default_rng(0)
+        signed = {
+            p: random.choice([-1.0, 1.0], p.slope.size) * p.squares() ** 0.5 for p in self.planes
+        }
+        return float(np.linalg.norm(self.on_x(signed)))
 
     def unbalanced(self, share: float = BALANCE) -> NDArray[np.bool_]:
         """The unheld components, without those that are rounding beside the objectives on x."""
