@@ -139,7 +139,7 @@ def test_a_preconditioner_that_it_lacks_is_refused():
 
 
 def test_it_goes_on_from_points_outside_the_domain_of_poisson():
-    problem = cases.emission(24, 40, 0.005, 0.1)
+    problem = cases.emission(24, 40, 0.01, 0.03)
     result = ss.solve(problem, method="pdhg")
     assert np.isinf(result.history.objectives["poisson:y"][1:]).any()
     assert result.reason == "converged"

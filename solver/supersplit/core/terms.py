@@ -8,7 +8,6 @@ from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from supersplit.core.errors import InputError, within
 from supersplit.core.fields import (
@@ -102,7 +101,7 @@ class Block(Spec):
 
     name: Annotated[str, Text()]
     space: Annotated[str, Choice("x", "y")]
-    indices: Annotated[NDArray[Any] | tuple[slice, ...], _Selection()]
+    indices: Annotated[Any, _Selection()]
     shape: Annotated[tuple[int, ...] | None, SHAPE] = None
 
     def validate(self) -> None:

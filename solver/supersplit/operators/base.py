@@ -149,13 +149,13 @@ class Operator(Spec, ABC):
 
     def __radd__(self, other: Any) -> "Operator":
         """The built-in `sum` starts from 0."""
-        return self if isinstance(other, int) and not other else self + other
+        return self if isinstance(other, int) and not other else _named("sum", [other, self])
 
     def __sub__(self, other: Any) -> "Operator":
         return self + _named("scaled", other, -1.0)
 
     def __rsub__(self, other: Any) -> "Operator":
-        return -self + other
+        return _named("sum", [other, -self])
 
     def rows(self, index: IndexArray) -> "Operator":
         """The operator made of these rows, which are distinct."""
