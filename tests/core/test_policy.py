@@ -11,8 +11,11 @@ import supersplit as ss
 from supersplit import gallery
 from supersplit.auto.stage import Stage
 from supersplit.core.errors import BreakdownError
+from supersplit.model.options import Options
 from supersplit.operators import Foreign, Stack
 from supersplit.optimizers.libraries.highs import Highs
+from supersplit.run.driver import Hooks
+from supersplit.run.solver import Solver
 
 RANDOM = np.random.default_rng(0)
 POSITIVE, UNIT = ss.Box(lower=0, on="x"), ss.Box(0, 1, on="x")
@@ -153,3 +156,13 @@ def test_a_breakdown_stays_in_the_notes(error, monkeypatch):
 def test_multigrid_is_refused_by_a_method_that_cannot_use_it(method):
     with pytest.raises(ss.InputError, match="amg"):
         ss.solve(flow(5), method=method, preconditioner="amg")
+
+
+def test_a_run_resumed_with_less_memory_goes_on_from_its_best_point(monkeypatch):
+    problem, saved = band(300), []
+    options = Options.merged({}, {"libraries": False})
+    whole = Solver(problem, options).run(0, Hooks(checkpoint=saved.append, interval=0))
+    monkeypatch.setattr("supersplit.linalg.cost.fits", lambda size: False)
+    resumed = Solver(problem, options).run(0, resume=saved[-2])
+    assert resumed.run.reason == "converged"
+    assert resumed.run.total == pytest.approx(whole.run.total, rel=1e-3)

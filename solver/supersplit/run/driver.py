@@ -131,7 +131,12 @@ class Start:
     def _advance(self) -> Iterate:
         """The first point, or else one step."""
         ledger, setup = self.ledger, self.setup
-        algorithm = self.algorithm = self.algorithm or setup.algorithm(ledger.stage)
+        if self.algorithm is None:
+            methods = [stage.method for stage in setup.stages]
+            if ledger.methods not in ([], methods):  # it is resumed with more memory, or less
+                ledger.begin_again()
+            ledger.methods, self.algorithm = methods, setup.algorithm(ledger.stage)
+        algorithm = self.algorithm
         if ledger.state is None:
             if not (isinstance(algorithm, Optimizer) and algorithm.optimizes and ledger.duals):
                 ledger.state = algorithm.start(ledger.last)
@@ -232,8 +237,7 @@ class Start:
             return "stalled" if broken else reason
         self._record_choices()
         if finished and not feasible:
-            points = (findings.best, findings.nearest, ledger.last)
-            ledger.last = next(x for x in points if x is not None)
+            ledger.last = ledger.best_point
         elif isinstance(algorithm, Optimizer) and algorithm.optimizes:
             ledger.handed, ledger.duals = ledger.last, self._duals(algorithm)
         assert later is not None

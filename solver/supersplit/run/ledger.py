@@ -15,6 +15,7 @@ from supersplit.verdict.findings import Findings
 @dataclass
 class Ledger(State):
     """`state` is that of the method of `stage`, which has run since iteration `began`.
+    `methods` are those of all the stages.
 
     A stage with no state yet starts from `last`. One that minimises starts from `handed` and
     `duals`, if an earlier one, or an earlier solve, has left them. `breakdowns` has each cause
@@ -29,6 +30,7 @@ class Ledger(State):
     recorder: Recorder = field(default_factory=Recorder)
     findings: Findings = field(default_factory=Findings)
     marker: Array | None = None
+    methods: list[str] = field(default_factory=list)
     stage: int = 0
     began: int = 0
     farthest: float = 0.0
@@ -43,12 +45,21 @@ class Ledger(State):
         if number == 1:
             names = ("best", "best_total", "nearest", "nearest_proximity")
             fields["findings"] = Findings(**{name: fields.pop(name) for name in names})
-        ledger, findings = cls(**fields), fields["findings"]
+        ledger = cls(**fields)
         if ledger.state is None:
-            points = (findings.best, findings.nearest, ledger.last)
-            ledger.last, ledger.began = next(x for x in points if x is not None), ledger.iteration
-            ledger.stage, ledger.handed, ledger.duals = 0, None, None
+            ledger.begin_again()
         return ledger
+
+    @property
+    def best_point(self) -> Array:
+        return next(
+            x for x in (self.findings.best, self.findings.nearest, self.last) if x is not None
+        )
+
+    def begin_again(self) -> None:
+        """At the first stage, from the best point."""
+        self.last, self.began, self.stage = self.best_point, self.iteration, 0
+        self.state = self.handed = self.duals = None
 
 
 @dataclass(frozen=True, eq=False)
