@@ -28,7 +28,12 @@ def system_of(A, coupled=False, equations=2):
     weights[:equations] = np.inf
     P = sp.diags_array(random.random(n), format="csr") + 0.1 * coupled * (A.T @ A)
     substitution = sp.vstack([sp.eye_array(n), A], format="csr")
-    return Merged(rows, np.isinf(weights), substitution, sp.csr_array(P)), weights, P, rows @ substitution
+    return (
+        Merged(rows, np.isinf(weights), substitution, sp.csr_array(P)),
+        weights,
+        P,
+        rows @ substitution,
+    )
 
 
 @pytest.mark.parametrize("coupled", [False, True])

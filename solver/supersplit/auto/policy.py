@@ -142,7 +142,7 @@ def _smooth(costs: Forecast, warm: bool) -> list[Stage]:
     def outbid(steps: float) -> bool:
         return costs.newton <= steps * costs.step or costs.exact_within(steps * costs.step)
 
-    cheap = [Stage("lbfgs", outbid=outbid, conclusive=True)]
+    cheap = [Stage("lbfgs", fewest=_FIRST_STEPS, outbid=outbid, conclusive=True)]
     if costs.newton < math.inf and not costs.model.is_convex:  # a lower minimum is worth any cost
         cheap = [Stage("lbfgs", steps=_FIRST_STEPS)]
         cheap += [Stage("continuation", steps=continuation.STEPS)] * continuation.helps(costs.model)

@@ -23,6 +23,7 @@ class Stage:
         conclusive: a nonconvex problem's run ends where it comes to rest at a feasible point.
         nearer: it ends once its proximity is under this share of its highest.
         outbid: whether a later stage is foretold to cost no more than so many steps of this one.
+            It is asked after the `fewest`.
         pays: whether to run it at all. It is asked when its turn comes, as that may take work.
         build: makes the method, if not by its name alone.
     """
@@ -34,6 +35,7 @@ class Stage:
     unmet: float = math.inf
     conclusive: bool = False
     nearer: float = 0.0
+    fewest: int = 0
     outbid: Callable[[float], bool] = lambda steps: False
     pays: Callable[[], bool] = lambda: True
     build: Callable[[], Optimizer[Any]] | None = None
@@ -47,7 +49,8 @@ class Stage:
         """The cost rule: cheap steps end once they have cost, or will, what a costly stage does."""
         if steps >= self.steps or (steps >= self.unmet and not feasible):
             return True
-        return self.outbid(max(steps, min(remaining, _TRUSTED * steps)))
+        foreseen = max(steps, min(remaining, _TRUSTED * steps))
+        return steps >= self.fewest and self.outbid(foreseen)
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,8 @@ class Gap:
     @cached_property
     def _unfelt(self) -> Array:
         """For each entry of x, a change that moves neither x nor y by more than the tolerance."""
-        return self.tolerance / np.sqrt(self.model.operator.column_squares().clip(min=1.0))
+        norms: Array = np.sqrt(self.model.operator.column_squares().clip(min=1.0))
+        return self.tolerance / norms
 
     @cached_property
     def _at_origin(self) -> float:

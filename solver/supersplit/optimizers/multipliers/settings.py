@@ -46,7 +46,7 @@ class Settings:
     stiffening: float = 2.0
     """The penalty parameter grows by this when the violation has not fallen as much."""
     uneven: float = 5.0
-    """It falls again while the multipliers' error is this many times what the violation is worth."""
+    """It falls again while the multipliers' error is this many times the violation's."""
     bound_patience: int = 4
     """Times the steps after which those errors last halved: when the wait for a bound ends."""
     margin: float = 0.2
