@@ -128,8 +128,9 @@ def test_the_way_of_writing_a_problem_changes_no_choice(problem):
 
 def test_cheap_steps_end_once_they_have_cost_or_will_what_the_costly_stage_does():
     stage = Stage("lbfgs", outbid=lambda steps: steps >= 100)
-    table = {(99, 0): False, (100, 0): True, (10, 99): False, (10, 500): True, (9, 500): False}
-    assert {row: stage.is_spent(*row, feasible=True) for row in table} == table
+    settled, creeping, falling = [1.0] * 8, list(0.9 ** np.arange(8)), list(0.1 ** np.arange(8))
+    rows = (99, settled), (100, settled), (10, creeping), (9, creeping), (10, falling)
+    assert [stage.is_spent(*row, feasible=True) for row in rows] == [0, 1, 1, 0, 0]
 
 
 def test_too_little_memory_means_a_cheaper_method(monkeypatch):

@@ -157,11 +157,11 @@ def _smooth(costs: Forecast, warm: bool) -> list[Stage]:
 
 
 def _splitting(costs: Forecast) -> list[Stage]:
-    pdhg = Stage("pdhg", outbid=lambda n: costs.exact_within(n * costs.step))
+    pdhg = Stage("pdhg", fewest=_FIRST_STEPS, outbid=lambda n: costs.exact_within(n * costs.step))
     searches = [Stage("lbfgs", "feasibility", _SEARCH_STEPS, "infeasible"), *_searches(costs)]
     opening = [
         replace(stage, pays=lambda: costs.on_working_sets)
-        for stage in _opening(costs, with_newton=False)
+        for stage in _opening(costs, with_newton=True)
     ]
     exact = replace(_interior_point(costs), pays=lambda: costs.is_conic)
     first, again = replace(pdhg, unmet=_HOPEFUL_STEPS), replace(pdhg, when="just feasible")

@@ -8,7 +8,8 @@ from typing import Any, Literal
 from supersplit.methods.base import Optimizer
 from supersplit.model.options import Options
 
-_TRUSTED = 10  # times the steps so far: how far ahead a method's own forecast is believed
+_CREEPING = (0.01, 0.75)  # the shares of the total that it lost in the last quarter of the steps
+_AHEAD = 10  # times the steps so far: what a method is then foretold to take
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Stage:
     conclusive: bool = False
     nearer: float = 0.0
     fewest: int = 0
-    outbid: Callable[[float], bool] = lambda steps: False
+    outbid: Callable[[float], bool] | None = None
     pays: Callable[[], bool] = lambda: True
     build: Callable[[], Optimizer[Any]] | None = None
     overrides: dict[str, Any] = field(default_factory=dict)
@@ -45,12 +46,18 @@ class Stage:
         steps = "none" if self.phase == "feasibility" else options.steps
         return replace(options, method=self.method, steps=steps, start=None, **self.overrides)  # type: ignore[arg-type]
 
-    def is_spent(self, steps: int, remaining: float, feasible: bool) -> bool:
-        """The cost rule: cheap steps end once they have cost, or will, what a costly stage does."""
+    def is_spent(self, steps: int, totals: list[float], feasible: bool) -> bool:
+        """The cost rule: cheap steps end once they have cost, or will, what a costly stage does.
+
+        They will if the total, after each of them, is neither settling nor falling fast.
+        """
         if steps >= self.steps or (steps >= self.unmet and not feasible):
             return True
-        foreseen = max(steps, min(remaining, _TRUSTED * steps))
-        return steps >= self.fewest and self.outbid(foreseen)
+        if not self.outbid or steps < self.fewest:
+            return False
+        before, now = totals[3 * len(totals) // 4 - 1], totals[-1]
+        share = (before - now) / (max(abs(before), abs(now)) or 1.0)
+        return self.outbid(steps * (_AHEAD if _CREEPING[0] < share < _CREEPING[1] else 1))
 
 
 @dataclass(frozen=True)

@@ -41,8 +41,6 @@ class Iterate:
     claim: Claim | None = None
     image: Array | None = None
     """The whole of `operator.matvec(x)`, if that was just computed; never a running estimate."""
-    remaining: float = 0.0
-    """The steps that the method foresees, at its present rate, if it can tell."""
 
 
 class Algorithm(ABC, Generic[S]):

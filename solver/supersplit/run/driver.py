@@ -176,7 +176,9 @@ class Start:
         found = stage.phase == "feasibility" and point is not None and point.feasible
         ledger.farthest = max(ledger.farthest, iterate.proximity)
         done = iterate.finished or found or iterate.proximity < stage.nearer * ledger.farthest
-        figures = ledger.iteration - ledger.began, iterate.remaining, self.findings.best is not None
+        if stage.outbid:
+            ledger.totals.append(self.setup.model.total(iterate.objectives))
+        figures = ledger.iteration - ledger.began, ledger.totals, self.findings.best is not None
         if not reason and (done or stage.is_spent(*figures)):
             reason = self._end_stage(iterate.finished, bool(point and point.feasible))
         if reason or interrupted:
@@ -244,7 +246,7 @@ class Start:
         method = self.setup.stages[ledger.stage].method
         ledger.breakdowns = dict.fromkeys(self.notes, method) | ledger.breakdowns
         ledger.stage, ledger.state, ledger.began = later, None, ledger.iteration
-        self.algorithm, self.notes, ledger.farthest = None, [], 0.0
+        self.algorithm, self.notes, ledger.farthest, ledger.totals = None, [], 0.0, []
         return None
 
     def _next_stage(self) -> int | None:

@@ -15,7 +15,7 @@ from supersplit.verdict.findings import Findings
 @dataclass
 class Ledger(State):
     """`state` is that of the method of `stage`, which has run since iteration `began`.
-    `methods` are those of all the stages.
+    `methods` are those of all the stages, and `totals` those after each step of this one.
 
     A stage with no state yet starts from `last`. One that minimises starts from `handed` and
     `duals`, if an earlier one, or an earlier solve, has left them. `breakdowns` has each cause
@@ -34,6 +34,7 @@ class Ledger(State):
     stage: int = 0
     began: int = 0
     farthest: float = 0.0
+    totals: list[float] = field(default_factory=list)
     handed: Array | None = None
     duals: Duals | None = None
     choices: dict[str, str] = field(default_factory=dict)

@@ -1,6 +1,5 @@
 """The method of multipliers on working rows. A subclass gives the steps that lower its merit."""
 
-import math
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -30,8 +29,8 @@ class Multipliers(State):
     `trail` has the squared distance, or with a `penalty` the total, at the end of each window.
     `gains` are the merit's, since the multipliers were last updated and in the last window.
     `updated` says that no step has followed that. `memory` is what the steps keep.
-    `values` are the objectives' at the last pass over all rows. `history` has each step's gain,
-    and `unbalanced` is about what the gradient would leave between the total and a bound.
+    `values` are the objectives' at the last pass over all rows.
+    `unbalanced` is about what the gradient would leave between the total and a bound.
     The multipliers give one once the errors are under the share `aim` of the gap, at the step
     `bounded_at`. `record` has their least sum, and the step at which it last halved.
     """
@@ -49,9 +48,7 @@ class Multipliers(State):
     pass_at: int = SETTINGS.first_pass
     trail: list[float] = field(default_factory=list)
     gains: list[float] = field(default_factory=lambda: [0.0, 0.0])
-    history: list[float] = field(default_factory=list)
     unbalanced: float = np.inf
-    remaining: float = 0.0
     claimed_at: int = 0
     aim: float = 0.5
     bounded_at: int = 0
@@ -101,10 +98,9 @@ class MethodOfMultipliers(Optimizer[Multipliers]):
         gain = self.descend(work, state)
         state.gains = [known + gain for known in state.gains]
         state.steps, state.updated = state.steps + 1, False
-        if state.penalty and work.has_only_a_box:
-            state.history.append(gain)
-            if state.steps % SETTINGS.glance == 0:
-                self._look_ahead(work, state)
+        due = state.steps % SETTINGS.glance == 0
+        if due and state.penalty and work.has_only_a_box:
+            self._claim_early(work, state)
 
         if not gain or state.steps % self.window == 0:
             (self._review_total if state.penalty else self._review_distance)(work, state)
@@ -116,21 +112,11 @@ class MethodOfMultipliers(Optimizer[Multipliers]):
     def descend(self, work: Workspace, state: Multipliers) -> float:
         """One step on the merit. Returns about what it gains."""
 
-    def _look_ahead(self, work: Workspace, state: Multipliers) -> None:
-        """With no multiplier to find, the gains say how far the least is, and how many steps."""
-        gains, part = state.history, max(state.steps // 4, SETTINGS.glance)
+    def _claim_early(self, work: Workspace, state: Multipliers) -> None:
+        """With no multiplier to find, the gradient says when a bound is near."""
         total = work.model.total(work.model.values(state.x, state.y))
-        wanted, earlier, lately = (
-            self.options.gap * abs(total),
-            gains[-2 * part : -part],
-            gains[-part:],
-        )
-        rate = sum(lately) / sum(earlier) if sum(earlier) > sum(lately) > 0 else 1.0
-        # A bound is first-order in the residual, so it needs a total that is nearer than the gap.
-        halvings = math.log2(max(sum(lately) / (SETTINGS.nearer * wanted or math.inf), 1.0))
-        state.remaining = part * halvings / max(-math.log2(rate), 1 / state.steps)
         due = state.steps > SETTINGS.claim_spacing * state.claimed_at
-        if due and state.unbalanced <= wanted:
+        if due and state.unbalanced <= self.options.gap * abs(total):
             state.claim, state.claimed_at = "optimal", state.steps
 
     def _review_distance(self, work: Workspace, state: Multipliers) -> None:
@@ -233,9 +219,7 @@ class MethodOfMultipliers(Optimizer[Multipliers]):
         figures = model.proximity(state.x, y), state.values | model.values(state.x, y)
         if not np.isfinite(figures[0]):
             raise BreakdownError("The iterates overflowed.")
-        return Iterate(
-            state.x, *figures, not whole, state.finished, state.claim, state.image, state.remaining
-        )
+        return Iterate(state.x, *figures, not whole, state.finished, state.claim, state.image)
 
     def duals(self, state: Multipliers) -> Duals:
         merit = Merit(self.working.space(state.rows), state.penalty)

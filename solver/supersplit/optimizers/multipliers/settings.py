@@ -25,8 +25,6 @@ class Settings:
     """Steps over which progress is judged, and the fewest between updates of the multipliers."""
     glance: int = 5
     """The same where there are no multipliers; and the steps between choices of working columns."""
-    nearer: float = 1e-2
-    """Of the gap: by the time that the last quarter of the steps gains this, a proof is usual."""
     claim_spacing: float = 1.2
     """The steps grow by this factor between two claims, each of which costs a few products."""
     settling: int = 100
