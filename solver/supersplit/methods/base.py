@@ -3,15 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any, Generic, Literal, Self, TypeVar
 
 from supersplit.core.errors import InputError, unknown
 from supersplit.core.fields import Array
 from supersplit.core.spec import Catalogue
 from supersplit.core.state import State
 from supersplit.model.duals import Duals
-from supersplit.model.model import Model
+from supersplit.model.model import Model, Placed
 from supersplit.model.options import Options
+from supersplit.objectives.base import Objective
+from supersplit.objectives.denoiser import Denoiser
 
 S = TypeVar("S", bound=State)
 
@@ -21,7 +23,7 @@ Claim = Literal["optimal", "bound", "infeasible", "unbounded"]
 TUNING = ("y_weight", "relaxation", "order", "groups")
 """The options that only some methods take."""
 
-TOLERANT = ("pdhg", "cq", "simultaneous", "cimmino", "sart")
+TOLERANT = ("pdhg", "cq", "simultaneous", "cimmino", "sart", "em")
 """The methods that can do with an inexact adjoint: they factorise nothing, and search no line."""
 
 
@@ -29,7 +31,8 @@ TOLERANT = ("pdhg", "cq", "simultaneous", "cimmino", "sart")
 class Iterate:
     """What an algorithm reports of its current point. The judge rechecks what it keeps.
 
-    `partial` figures cover only some rows. `finished` says that more steps would gain nothing.
+    A `partial` iterate is not offered as an answer: its figures cover only some rows, or the
+    method has work left that they do not show. `finished` says that more steps would gain nothing.
     A `claim` asks the judge to look at the method's duals or ray.
     """
 
@@ -83,9 +86,17 @@ class Basic(Algorithm[S]):
     product_space = False
     """Whether y is a variable of its own. If not, only x is perturbed, and y follows as A x."""
 
+    overshoots = False
+    """Whether steps go on into the sets. Then it is too late to perturb once they are met."""
+
+    @property
+    def objectives(self) -> tuple[Placed[Objective], ...]:
+        """Those to perturb, placed on the vectors that `point` gives."""
+        return self.model.objectives
+
     @abstractmethod
     def point(self, state: S) -> tuple[Array, Array]:
-        """The iterate x, and y = A x."""
+        """The iterate x, and y = A x. In a product space, y may be only the rows of objectives."""
 
     @abstractmethod
     def move(self, state: S, x: Array, y: Array) -> None:
@@ -144,11 +155,58 @@ METHODS: Catalogue[Method] = Catalogue("method", "supersplit.methods", "superspl
 OPTIMIZERS: Catalogue[type[Optimizer[Any]]] = Catalogue("method", "supersplit.optimizers")
 
 
+CUSTOM = "custom"
+
+
+class CarriedMethod(str):
+    """A method's name that carries its code, to a worker whose catalogue does not have it."""
+
+    method: Method
+
+    def __new__(cls, name: str, method: Method) -> Self:
+        carried = super().__new__(cls, name)
+        carried.method = method
+        return carried
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CarriedMethod, (str(self), self.method)
+
+
+def basic_method(name: str) -> Method | None:
+    """None for `auto` and the optimizers."""
+    return name.method if isinstance(name, CarriedMethod) else METHODS.entries().get(name)
+
+
+def _is_built_in(method: Method) -> bool:
+    return getattr(method.build, "func", method.build).__module__.startswith("supersplit.")
+
+
+def for_denoisers(model: Model, options: Options) -> Options:
+    """Only a basic algorithm can follow a denoiser, so `auto` stands for one here."""
+    names = [p.name for p in model.objectives if isinstance(p.term, Denoiser) and p.term.weight]
+    if not (names and options.steps.perturbations):
+        return options
+    if options.method in OPTIMIZERS.entries():
+        raise InputError(
+            f"method: {options.method!r} minimises, but {names[0]} has no value; use auto or a "
+            "basic algorithm, such as 'superiorized' or 'sart'"
+        )
+    if options.method != "auto":
+        return options
+    return replace(options, method="superiorized" if model.operator.exact_adjoint else "cq")
+
+
 def with_method_defaults(options: Options) -> Options:
     """Fill in the method's tuning options, and refuse those that it does not take."""
     defaults: Mapping[str, Any] = {}
-    if options.method in METHODS.entries():
-        defaults = METHODS[options.method].defaults
+    if method := basic_method(options.method):
+        defaults = method.defaults
+        if not _is_built_in(method):
+            options = replace(options, method=CarriedMethod(options.method, method))
+    elif options.method == CUSTOM:
+        raise InputError(
+            "method: a CustomMethod is written in Python, so cannot be saved or sent to a server"
+        )
     elif options.method in OPTIMIZERS.entries():
         if options.steps.kind not in ("auto", "none"):
             raise InputError(f"steps: the method {options.method!r} takes no schedule")

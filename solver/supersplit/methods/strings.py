@@ -85,8 +85,8 @@ _ALL_SETS_ALIKE = partial(StringAveraged, hard=False)
 METHODS.add("sequential", Method(_ALL_SETS_ALIKE, _TUNING))
 METHODS.add("string-averaged", Method(_ALL_SETS_ALIKE, _TUNING | {"groups": 4}))
 # Kaczmarz wrote for equations, and Agmon, Motzkin and Schoenberg for inequalities. Here the
-# bounds of each row say which it is.
-METHODS.add("kaczmarz", Method(StringAveraged, _TUNING | {"groups": 1}))
-METHODS.add("ams", Method(StringAveraged, _TUNING | {"groups": 1}))
+# bounds of each row say which it is. In tomography the method is called ART.
+for _name in ("kaczmarz", "art", "ams"):
+    METHODS.add(_name, Method(StringAveraged, _TUNING | {"groups": 1}))
 METHODS.add("arm", Method(partial(StringAveraged, rule=ARM), _TUNING | {"groups": 1}))
 METHODS.add("art3+", Method(partial(Art3Plus, rule=ART3), {"order": "cyclic"}))

@@ -48,7 +48,7 @@ def drop(operator: Operator, squares: Array) -> tuple[Array, Values]:
 
 def sart(operator: Operator, squares: Array) -> tuple[Array, Values]:
     """One over the sums of |A| along rows and along columns (Andersen and Kak, 1984)."""
-    if _has_negative_entries(operator):
+    if has_negative_entries(operator):
         operator = _with_entries(entries_for("sart", operator), np.abs)
     kept = np.sign(squares)
     sums = [kept * operator.matvec(np.ones(operator.shape[1])), operator.rmatvec(kept)]
@@ -57,7 +57,7 @@ def sart(operator: Operator, squares: Array) -> tuple[Array, Values]:
     return _reciprocal(sums[0]), _reciprocal(sums[1])
 
 
-def _has_negative_entries(operator: Operator) -> bool:
+def has_negative_entries(operator: Operator) -> bool:
     """Without entries, look at the images of ever sparser nonnegative vectors."""
     if isinstance(operator, Matrix):
         return bool(operator.matrix.min() < 0)

@@ -28,12 +28,18 @@ class Cursor(State):
 
 @dataclass(frozen=True)
 class Seen:
-    """The iterate that a step led to. `length` is the norm of the entries under objectives."""
+    """The iterate that a step led to. `length` is the norm of the entries under objectives.
+
+    With a denoiser, `stride` is the length of the longest step toward one in this iteration, and
+    `perturbed` is the proximity after the perturbations and before the basic algorithm's step.
+    """
 
     proximity: float
     feasible: bool
     objective: float
     length: float
+    stride: float = 0.0
+    perturbed: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
