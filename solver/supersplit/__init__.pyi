@@ -6,6 +6,7 @@ from .core.errors import InputError as InputError
 from .core.terms import Block as Block
 from .formats.problem_file import load as load
 from .formats.result_folder import load_result as load_result
+from .methods.custom import CustomMethod as CustomMethod
 from .model.plan import Plan as Plan
 from .model.problem import Problem as Problem
 from .model.result import Certificate as Certificate
@@ -17,6 +18,7 @@ from .objectives.average_deviation import EUDDeviation as EUDDeviation
 from .objectives.average_deviation import MeanDeviation as MeanDeviation
 from .objectives.base import CustomObjective as CustomObjective
 from .objectives.base import Objective as Objective
+from .objectives.denoiser import Denoiser as Denoiser
 from .objectives.deviation import DoseVolumePenalty as DoseVolumePenalty
 from .objectives.deviation import SquaredDeviation as SquaredDeviation
 from .objectives.deviation import SquaredOverdose as SquaredOverdose

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from supersplit.core.errors import unknown, within
 from supersplit.core.fields import NO_BOUND, Array, flattened
-from supersplit.methods.base import with_method_defaults
+from supersplit.methods.base import for_denoisers, with_method_defaults
+from supersplit.methods.random_start import has_only_floors, random_descent
 from supersplit.model.model import Model
 from supersplit.model.options import Options
 from supersplit.model.problem import Problem
@@ -21,7 +22,7 @@ def resolve(problem: Problem, options: Options) -> Options:
 
     It takes at most one product with A, and reads no matrix that is still in its file.
     """
-    options = with_method_defaults(options)
+    options = with_method_defaults(for_denoisers(problem.model, options))
     start, size = options.start, problem.shape[1]
     with within("start"):
         if isinstance(start, np.ndarray) and start.shape != (size,):
@@ -47,13 +48,20 @@ def first_point(model: Model, options: Options, index: int) -> Array:
 
     Start 0 is `start` if given, and with no seed the point of the box nearest to the origin. A
     random start is uniform in the box on x. Where that is open, it takes the width at which A x
-    is about as large as the sets on y.
+    is about as large as the sets on y. On a nonconvex problem, `auto` and `superiorized` keep the
+    origin as the first of several starts, and draw the others by `random_descent` if they can.
     """
     space = model.x
     if index == 0 and (start := options.start) is not None:
         return np.full(space.size, start.x if isinstance(start, WarmStart) else start, np.float64)
-    if options.seed is None:
-        return space.clip(np.zeros(space.size))
+    origin = space.clip(np.zeros(space.size))
+    local = options.method in ("auto", "superiorized") and not model.is_convex
+    if options.seed is None or (local and index == 0 and options.starts > 1):
+        return origin
+    if local and has_only_floors(model):
+        drawn = random_descent(model, origin, np.random.default_rng([options.seed, index]))
+        if not np.array_equal(drawn, origin):
+            return drawn
     uniform = np.random.default_rng([options.seed, index]).random(space.size)
     below, above = space.lower > -NO_BOUND, space.upper < NO_BOUND
     width = 1.0 if below.all() and above.all() else _width(model, below | above)

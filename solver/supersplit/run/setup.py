@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 from supersplit.auto import policy
 from supersplit.auto.stage import Recipe, Stage
 from supersplit.core.errors import InputError, within
-from supersplit.methods.base import METHODS, OPTIMIZERS, TOLERANT, Algorithm, optimizes
+from supersplit.methods.base import CUSTOM, OPTIMIZERS, TOLERANT, Algorithm, basic_method, optimizes
 from supersplit.model.model import Model
 from supersplit.model.options import Options
 from supersplit.operators.foreign import require_adjoint
 from supersplit.presolve.reduction import Reduction
-from supersplit.superiorization.loop import Superiorized
+from supersplit.superiorization.choice import superiorized
 from supersplit.verdict.termination import Judge, Test
 
 T = TypeVar("T")
@@ -31,7 +31,7 @@ class Setup:
         if options.method == "auto":
             self.presolved = not policy.is_scheduled(stated, options)
         else:
-            self.presolved = options.method not in METHODS.entries()
+            self.presolved = basic_method(options.method) is None
         self.judge = Judge(stated, tolerance, options.gap, self._test())
         self._made: dict[object, Any] = {}
         self._lock = threading.RLock()
@@ -71,7 +71,7 @@ class Setup:
             return policy.recipe(self.reduction.model, self.options, self._warm)
         named = self.options.method != "auto"
         stage = Stage(self.options.method) if named else policy.scheduled(self.model)
-        if not (self.model.operator.exact_adjoint or stage.method in TOLERANT):
+        if not (self.model.operator.exact_adjoint or stage.method in (*TOLERANT, CUSTOM)):
             raise InputError(
                 f"method: {stage.method!r} needs the exact transpose, which this operator says "
                 f"that it lacks; use one of {', '.join(TOLERANT)}, or auto with no schedule"
@@ -88,9 +88,6 @@ class Setup:
         if stage.build:
             return stage.build()
         options = stage.options(self.options)
-        if self.presolved:
-            return OPTIMIZERS[stage.method](self.reduction.model, options)
-        basic = METHODS[stage.method].build(self.model, options)
-        return (
-            Superiorized(basic) if options.steps.perturbations and self.model.objectives else basic
-        )
+        if method := basic_method(stage.method):
+            return superiorized(method.build(self.model, options))
+        return OPTIMIZERS[stage.method](self.reduction.model, options)
