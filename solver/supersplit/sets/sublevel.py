@@ -14,6 +14,7 @@ from supersplit.core.fields import Array, Field, Files, Flag, Function, Number, 
 from supersplit.core.spec import parameters
 from supersplit.core.terms import Region
 from supersplit.objectives.base import OBJECTIVES, CustomObjective, Objective
+from supersplit.objectives.denoiser import Denoiser
 from supersplit.sets.base import SETS, Set
 
 _OUTER_KEYS = ("on", "name", "weight", "priority", "goal", "through")
@@ -73,6 +74,8 @@ class Sublevel(Set):
             f = CustomObjective(self.function, self.derivative, on=self.on, name=self.label)
         if f.target not in (self.target, _SAME_ENTRIES):
             raise InputError(f"function: is on {f.target!r}, but the set is on {self.target!r}")
+        if isinstance(f, Denoiser):
+            raise InputError("function: a denoiser has no value, so no level to stay below")
         if f.through is not None:
             raise InputError("function: give `through` to the set, not to its function")
         if f.factor < 0:
@@ -90,6 +93,11 @@ class Sublevel(Set):
         if OBJECTIVES.entries().get(self._f.kind) is type(self._f):
             inner = {k: v for k, v in self._f.to_tree().items() if k not in _OUTER_KEYS}
         return super().to_tree() | {"function": inner}
+
+    @property
+    def objective(self) -> Objective:
+        """`function`, as an objective on the entries of the set."""
+        return self._f
 
     @property
     def is_convex(self) -> bool:
