@@ -55,6 +55,8 @@ def summarise(result: Result) -> None:
     feasible = sum(run.status == "feasible" for run in result.runs)
     among = f"; {feasible:,} ended feasible" if len(result.runs) > 1 else ""
     say(f"It took {display.cost(result)}{among}.")
+    if spread := display.spread(result):
+        say(spread)
     say_plan(Plan.of(result.outline))
     if result.levels:
         say()

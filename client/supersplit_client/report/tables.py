@@ -159,6 +159,8 @@ def spread(subject: Subject) -> Table:
     runs = [run for run in result.runs if run.status == "feasible"] or list(result.runs)
     names = list(result.objectives)[:_MOST_ROWS]
     series = [(name, [run.objectives[name] for run in runs], 6) for name in names]
+    if len(totals := [run.total for run in runs if run.total is not None]) > 1 < len(names):
+        series.append(("Total", totals, 6))
     series.append(("Proximity", [run.proximity for run in runs], 3))
     series.append(("Iterations", [run.iterations for run in runs], 3))
     measures = (np.min, np.median, np.max, np.std)

@@ -1,6 +1,7 @@
 """A result in words: what the terminal, the report and a notebook all say of it."""
 
 import shlex
+import statistics
 from collections.abc import Iterable, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from html import escape
@@ -218,10 +219,24 @@ def cost(result: Result) -> str:
     )
 
 
+def spread(result: Result) -> str:
+    """How far apart the feasible starts ended, in a sentence. Empty if that says nothing."""
+    totals = [r.total for r in result.runs if r.status == "feasible" and r.total is not None]
+    if len(totals) < 2 or not result.objectives or result.levels:
+        return ""
+    least, middle, most = (number(pick(totals), 6) for pick in (min, statistics.median, max))
+    return (
+        f"The totals of the {len(totals):,} feasible starts run from {least} to {most}, with a "
+        f"median of {middle}. The best is start {result.best}."
+    )
+
+
 def result_html(result: Result) -> str:
     """A short summary for a notebook. It has no script, and takes the notebook's theme."""
     plan = Plan.of(result.outline)
-    lines = filter(None, [optimality(result), f"It took {cost(result)}.", course(plan)])
+    lines = filter(
+        None, [optimality(result), f"It took {cost(result)}.", spread(result), course(plan)]
+    )
     parts = [f"<p><b>{escape(verdict(result))}</b><br>{'<br>'.join(map(escape, lines))}</p>"]
     parts += [f"<p><b>{escape(warning)}</b></p>" for warning in warnings(plan)]
     if result.levels:
