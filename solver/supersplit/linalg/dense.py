@@ -59,7 +59,11 @@ def gram(matrix: Any, weights: Values) -> Array:
         _add_rows(*entries.arrays, weights, total.T)  # type: ignore[call-arg]
         return total
     for slab in np.array_split(used, 1 + used.size * size // _SLAB):
-        total += entries.part(slab, np.arange(size)).gram(weights[slab], np.float64)
+        if dense and matrix.flags.f_contiguous:  # a transpose, which BLAS takes as it lies
+            scaled = (matrix.T.take(slab, axis=1) * np.sqrt(weights[slab])).T
+            add_upper(1.0, scaled, scaled, total)
+        else:
+            total += entries.part(slab, np.arange(size)).gram(weights[slab], np.float64)
     return total
 
 
