@@ -15,8 +15,19 @@ from supersplit.run.driver import Hooks
 from supersplit.run.solver import Solver
 from supersplit.superiorization.steps import STEPS
 
-every_method = pytest.mark.parametrize("method", sorted(METHODS.entries()))
-ROW_METHODS = {"sequential", "string-averaged", "kaczmarz", "ams", "arm", "art3+", "drop", "sart"}
+# EM takes only counts, and has tests of its own.
+every_method = pytest.mark.parametrize("method", sorted(METHODS.entries().keys() - {"em"}))
+ROW_METHODS = {
+    "sequential",
+    "string-averaged",
+    "kaczmarz",
+    "art",
+    "ams",
+    "arm",
+    "art3+",
+    "drop",
+    "sart",
+}
 """Those that need entries. SART does only if some are negative."""
 
 OTHER_SETS = (
@@ -73,7 +84,8 @@ def test_an_operator_with_no_entries_is_solved_or_refused_clearly(method):
         assert excess(problem, ss.solve(problem, method=method, tolerance=0.01).x) <= 0.01
 
 
-@every_method
+# `superiorized` takes its weights from the norms of the columns, which it may have to estimate.
+@pytest.mark.parametrize("method", sorted(METHODS.entries().keys() - {"em", "superiorized"}))
 @pytest.mark.parametrize("groups", [1, 3])
 def test_a_named_operator_gives_the_iterates_of_its_matrix(method, groups):
     operator = ss.operators.ParallelBeam(GRID, angles=5)
