@@ -1,6 +1,7 @@
-"""Start a server, solve a generated treatment plan on it with several starts, and stop it.
+"""Start a server, solve a generated treatment plan on it in two ways, and stop it.
 
-It runs the installed commands as a user would, in a temporary folder.
+The default method runs from several starts, and the paper's method from one. The demo runs the
+installed commands as a user would, in a temporary folder.
 """
 
 import shlex
@@ -40,10 +41,17 @@ def main() -> None:
                 run("supersplit example planning plan", folder)
                 job = run(f"supersplit submit plan/problem.toml --starts 4 {where}", folder)
                 run(f"supersplit result {job} --wait --out result {where}", folder)
+                print("\nThat was the default, which minimises and proves. Now the paper's method,")
+                print("which seeks a feasible point, and nudges the objectives down on the way.")
+                job = run(
+                    f"supersplit submit plan/problem.toml --method superiorized {where}", folder
+                )
+                run(f"supersplit result {job} --wait --out superiorized {where}", folder)
             finally:
                 server.terminate()
     print("\nThe server has stopped, and the demo's files are gone.")
-    print(f"The commands are in {COMMANDS}. To go on, see docs/first-plan.md.")
+    print(f"The commands are in {COMMANDS}. To go on, see docs/first-plan.md")
+    print("and docs/superiorization.md.")
 
 
 if __name__ == "__main__":
