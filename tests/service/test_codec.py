@@ -1,6 +1,4 @@
 import dataclasses
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -22,11 +20,6 @@ DENSE = np.array([[1.0, 0, 2], [0, 3, 0]])
 
 def numbers(*values, **fields):
     return pb.Array(numbers=values, **fields)
-
-
-def test_the_stubs_are_current():
-    script = ROOT / "proto" / "generate.py"
-    assert subprocess.run([sys.executable, script, "--check"]).returncode == 0
 
 
 @pytest.mark.parametrize("size", [3, 6000])

@@ -4,15 +4,18 @@
 # source: supersplit_proto/v1/solver.proto
 # Protobuf Python Version: 5.28.1
 """Generated protocol buffer code."""
-
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import descriptor_pool as _descriptor_pool
 from google.protobuf import runtime_version as _runtime_version
 from google.protobuf import symbol_database as _symbol_database
 from google.protobuf.internal import builder as _builder
-
 _runtime_version.ValidateProtobufRuntimeVersion(
-    _runtime_version.Domain.PUBLIC, 5, 28, 1, "", "supersplit_proto/v1/solver.proto"
+    _runtime_version.Domain.PUBLIC,
+    5,
+    28,
+    1,
+    '',
+    'supersplit_proto/v1/solver.proto'
 )
 # @@protoc_insertion_point(imports)
 
@@ -22,143 +25,141 @@ _sym_db = _symbol_database.Default()
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(
-    b'\n supersplit_proto/v1/solver.proto\x12\rsupersplit.v1\x1a\x1fgoogle/protobuf/timestamp.proto"\xa1\x01\n\x05\x41rray\x12\x0f\n\x07numbers\x18\x01 \x03(\x01\x12\r\n\x05shape\x18\x02 \x03(\x03\x12%\n\x04type\x18\x03 \x01(\x0e\x32\x17.supersplit.v1.DataType\x12\x0e\n\x04\x64\x61ta\x18\x04 \x01(\x0cH\x00\x12\x10\n\x06upload\x18\x05 \x01(\tH\x00\x12%\n\x06\x65xtent\x18\x06 \x01(\x0b\x32\x15.supersplit.v1.ExtentB\x08\n\x06source"2\n\x06\x45xtent\x12\x14\n\x0coffset_bytes\x18\x01 \x01(\x03\x12\x12\n\nsize_bytes\x18\x02 \x01(\x03"\xfd\x01\n\x06Matrix\x12\x0c\n\x04rows\x18\x01 \x01(\x03\x12\x0f\n\x07\x63olumns\x18\x02 \x01(\x03\x12$\n\x06values\x18\x03 \x01(\x0b\x32\x14.supersplit.v1.Array\x12)\n\x0brow_indices\x18\x04 \x01(\x0b\x32\x14.supersplit.v1.Array\x12,\n\x0e\x63olumn_indices\x18\x05 \x01(\x0b\x32\x14.supersplit.v1.Array\x12(\n\nrow_starts\x18\x06 \x01(\x0b\x32\x14.supersplit.v1.Array\x12+\n\rcolumn_starts\x18\x07 \x01(\x0b\x32\x14.supersplit.v1.Array"\xa3\x02\n\x05Value\x12\x10\n\x06number\x18\x01 \x01(\x01H\x00\x12\x11\n\x07integer\x18\x02 \x01(\x03H\x00\x12\x0e\n\x04\x66lag\x18\x03 \x01(\x08H\x00\x12\x0e\n\x04text\x18\x04 \x01(\tH\x00\x12%\n\x05\x61rray\x18\x05 \x01(\x0b\x32\x14.supersplit.v1.ArrayH\x00\x12(\n\x04list\x18\x06 \x01(\x0b\x32\x18.supersplit.v1.ValueListH\x00\x12%\n\x05table\x18\x07 \x01(\x0b\x32\x14.supersplit.v1.TableH\x00\x12+\n\x08operator\x18\x08 \x01(\x0b\x32\x17.supersplit.v1.OperatorH\x00\x12\'\n\x06matrix\x18\t \x01(\x0b\x32\x15.supersplit.v1.MatrixH\x00\x42\x07\n\x05value"0\n\tValueList\x12#\n\x05items\x18\x01 \x03(\x0b\x32\x14.supersplit.v1.Value"\x81\x01\n\x05Table\x12\x32\n\x07\x65ntries\x18\x01 \x03(\x0b\x32!.supersplit.v1.Table.EntriesEntry\x1a\x44\n\x0c\x45ntriesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12#\n\x05value\x18\x02 \x01(\x0b\x32\x14.supersplit.v1.Value:\x02\x38\x01"\xc5\x01\n\x08Operator\x12%\n\x06matrix\x18\x01 \x01(\x0b\x32\x15.supersplit.v1.Matrix\x12\x0c\n\x04kind\x18\x02 \x01(\t\x12;\n\nparameters\x18\x03 \x03(\x0b\x32\'.supersplit.v1.Operator.ParametersEntry\x1aG\n\x0fParametersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12#\n\x05value\x18\x02 \x01(\x0b\x32\x14.supersplit.v1.Value:\x02\x38\x01"$\n\x05Space\x12\r\n\x05shape\x18\x01 \x03(\x03\x12\x0c\n\x04unit\x18\x02 \x01(\t"Z\n\x05\x42lock\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05space\x18\x02 \x01(\t\x12%\n\x07indices\x18\x03 \x01(\x0b\x32\x14.supersplit.v1.Array\x12\r\n\x05shape\x18\x04 \x03(\x03"\xb0\x01\n\x04Term\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\n\n\x02on\x18\x02 \x01(\t\x12\x37\n\nparameters\x18\x03 \x03(\x0b\x32#.supersplit.v1.Term.ParametersEntry\x12\x0c\n\x04name\x18\x04 \x01(\t\x1aG\n\x0fParametersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12#\n\x05value\x18\x02 \x01(\x0b\x32\x14.supersplit.v1.Value:\x02\x38\x01"\xe2\x02\n\x07Problem\x12)\n\x08operator\x18\x01 \x01(\x0b\x32\x17.supersplit.v1.Operator\x12(\n\x0b\x63onstraints\x18\x02 \x03(\x0b\x32\x13.supersplit.v1.Term\x12\'\n\nobjectives\x18\x03 \x03(\x0b\x32\x13.supersplit.v1.Term\x12$\n\x06\x62locks\x18\x04 \x03(\x0b\x32\x14.supersplit.v1.Block\x12\x1f\n\x01x\x18\x05 \x01(\x0b\x32\x14.supersplit.v1.Space\x12\x1f\n\x01y\x18\x06 \x01(\x0b\x32\x14.supersplit.v1.Space\x12.\n\x04plan\x18\x07 \x03(\x0b\x32 .supersplit.v1.Problem.PlanEntry\x1a\x41\n\tPlanEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12#\n\x05value\x18\x02 \x01(\x0b\x32\x14.supersplit.v1.Value:\x02\x38\x01"%\n\x06\x46igure\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01"<\n\x06Series\x12\x0c\n\x04name\x18\x01 \x01(\t\x12$\n\x06values\x18\x02 \x01(\x0b\x32\x14.supersplit.v1.Array"\x9e\x02\n\x03Run\x12\x0e\n\x06status\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x11\n\tproximity\x18\x03 \x01(\x01\x12\x15\n\rmax_violation\x18\x04 \x01(\x01\x12)\n\nobjectives\x18\x05 \x03(\x0b\x32\x15.supersplit.v1.Figure\x12\x12\n\niterations\x18\x06 \x01(\x03\x12\x15\n\rcg_iterations\x18\x07 \x01(\x03\x12\x10\n\x08products\x18\x08 \x01(\x03\x12\x0f\n\x07seconds\x18\t \x01(\x01\x12\x12\n\x05total\x18\n \x01(\x01H\x00\x88\x01\x01\x12\x12\n\x05\x62ound\x18\x0b \x01(\x01H\x01\x88\x01\x01\x12\x10\n\x03gap\x18\x0c \x01(\x01H\x02\x88\x01\x01\x42\x08\n\x06_totalB\x08\n\x06_boundB\x06\n\x04_gap"s\n\x0b\x43\x65rtificate\x12*\n\x0bmultipliers\x18\x01 \x03(\x0b\x32\x15.supersplit.v1.Series\x12\x0e\n\x06margin\x18\x02 \x01(\x01\x12(\n\tconflicts\x18\x03 \x03(\x0b\x32\x15.supersplit.v1.Figure"\xad\x01\n\x07History\x12\'\n\titeration\x18\x01 \x01(\x0b\x32\x14.supersplit.v1.Array\x12%\n\x07seconds\x18\x02 \x01(\x0b\x32\x14.supersplit.v1.Array\x12\'\n\tproximity\x18\x03 \x01(\x0b\x32\x14.supersplit.v1.Array\x12)\n\nobjectives\x18\x04 \x03(\x0b\x32\x15.supersplit.v1.Series"\xde\x05\n\x06Result\x12#\n\x07summary\x18\x01 \x01(\x0b\x32\x12.supersplit.v1.Run\x12\x1f\n\x01x\x18\x02 \x01(\x0b\x32\x14.supersplit.v1.Array\x12\x1f\n\x01y\x18\x03 \x01(\x0b\x32\x14.supersplit.v1.Array\x12)\n\nviolations\x18\x04 \x03(\x0b\x32\x15.supersplit.v1.Figure\x12\x33\n\x07options\x18\x05 \x03(\x0b\x32".supersplit.v1.Result.OptionsEntry\x12 \n\x04runs\x18\x06 \x03(\x0b\x32\x12.supersplit.v1.Run\x12\x0c\n\x04\x62\x65st\x18\x07 \x01(\x03\x12\x33\n\x07\x63hoices\x18\x08 \x03(\x0b\x32".supersplit.v1.Result.ChoicesEntry\x12\r\n\x05notes\x18\t \x03(\t\x12/\n\x0b\x63\x65rtificate\x18\n \x01(\x0b\x32\x1a.supersplit.v1.Certificate\x12\'\n\x07history\x18\x0b \x01(\x0b\x32\x16.supersplit.v1.History\x12\'\n\x07outline\x18\x0c \x01(\x0b\x32\x16.supersplit.v1.Problem\x12*\n\x0bmultipliers\x18\r \x03(\x0b\x32\x15.supersplit.v1.Series\x12!\n\x03ray\x18\x0e \x01(\x0b\x32\x14.supersplit.v1.Array\x12+\n\x0csubgradients\x18\x0f \x03(\x0b\x32\x15.supersplit.v1.Series\x12$\n\x06levels\x18\x10 \x03(\x0b\x32\x14.supersplit.v1.Level\x1a\x44\n\x0cOptionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12#\n\x05value\x18\x02 \x01(\x0b\x32\x14.supersplit.v1.Value:\x02\x38\x01\x1a.\n\x0c\x43hoicesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01"\xc1\x01\n\x05Level\x12\x10\n\x08priority\x18\x01 \x01(\x03\x12\r\n\x05names\x18\x02 \x03(\t\x12\x0e\n\x06reason\x18\x03 \x01(\t\x12\r\n\x05\x66inal\x18\x04 \x01(\x01\x12\x11\n\x04goal\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x14\n\x07reached\x18\x06 \x01(\x01H\x01\x88\x01\x01\x12\x12\n\x05\x62ound\x18\x07 \x01(\x01H\x02\x88\x01\x01\x12\x12\n\x05limit\x18\x08 \x01(\x01H\x03\x88\x01\x01\x42\x07\n\x05_goalB\n\n\x08_reachedB\x08\n\x06_boundB\x08\n\x06_limit"{\n\x08Progress\x12\r\n\x05start\x18\x01 \x01(\x03\x12\x11\n\titeration\x18\x02 \x01(\x03\x12\x0f\n\x07seconds\x18\x03 \x01(\x01\x12\x11\n\tproximity\x18\x04 \x01(\x01\x12)\n\nobjectives\x18\x05 \x03(\x0b\x32\x15.supersplit.v1.Figure"*\n\x07\x46\x61ilure\x12\x0e\n\x06reason\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\t"\x92\x04\n\x03Job\x12\n\n\x02id\x18\x01 \x01(\t\x12&\n\x05state\x18\x02 \x01(\x0e\x32\x17.supersplit.v1.JobState\x12\x12\n\nrequest_id\x18\x03 \x01(\t\x12.\n\x06labels\x18\x04 \x03(\x0b\x32\x1e.supersplit.v1.Job.LabelsEntry\x12/\n\x0b\x63reate_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nstart_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12/\n\x0b\x66inish_time\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0e\n\x06starts\x18\x08 \x01(\x03\x12\x17\n\x0fstarts_finished\x18\t \x01(\x03\x12)\n\x08progress\x18\n \x01(\x0b\x32\x17.supersplit.v1.Progress\x12#\n\x07summary\x18\x0b \x01(\x0b\x32\x12.supersplit.v1.Run\x12\'\n\x07\x66\x61ilure\x18\x0c \x01(\x0b\x32\x16.supersplit.v1.Failure\x12\x18\n\x10\x63\x61ncel_requested\x18\r \x01(\x08\x12\x16\n\x0equeue_position\x18\x0e \x01(\x03\x1a-\n\x0bLabelsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01"\xb7\x02\n\rSubmitRequest\x12\'\n\x07problem\x18\x01 \x01(\x0b\x32\x16.supersplit.v1.Problem\x12:\n\x07options\x18\x02 \x03(\x0b\x32).supersplit.v1.SubmitRequest.OptionsEntry\x12\x12\n\nrequest_id\x18\x03 \x01(\t\x12\x38\n\x06labels\x18\x04 \x03(\x0b\x32(.supersplit.v1.SubmitRequest.LabelsEntry\x1a\x44\n\x0cOptionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12#\n\x05value\x18\x02 \x01(\x0b\x32\x14.supersplit.v1.Value:\x02\x38\x01\x1a-\n\x0bLabelsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01"1\n\x0eSubmitResponse\x12\x1f\n\x03job\x18\x01 \x01(\x0b\x32\x12.supersplit.v1.Job"\x1f\n\rStatusRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t"1\n\x0eStatusResponse\x12\x1f\n\x03job\x18\x01 \x01(\x0b\x32\x12.supersplit.v1.Job"\x1e\n\x0cWatchRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t"0\n\rWatchResponse\x12\x1f\n\x03job\x18\x01 \x01(\x0b\x32\x12.supersplit.v1.Job"\x1f\n\rResultRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t"u\n\x0eResultResponse\x12%\n\x06result\x18\x01 \x01(\x0b\x32\x15.supersplit.v1.Result\x12\x16\n\x0e\x64ownload_bytes\x18\x02 \x01(\x03\x12$\n\x05whole\x18\x03 \x01(\x0b\x32\x15.supersplit.v1.Extent"K\n\x0f\x44ownloadRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12\x14\n\x0coffset_bytes\x18\x02 \x01(\x03\x12\x12\n\nsize_bytes\x18\x03 \x01(\x03" \n\x10\x44ownloadResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c"\xc3\x01\n\x0bListRequest\x12&\n\x05state\x18\x01 \x01(\x0e\x32\x17.supersplit.v1.JobState\x12\x36\n\x06labels\x18\x02 \x03(\x0b\x32&.supersplit.v1.ListRequest.LabelsEntry\x12\x11\n\tpage_size\x18\x03 \x01(\x05\x12\x12\n\npage_token\x18\x04 \x01(\t\x1a-\n\x0bLabelsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01"I\n\x0cListResponse\x12 \n\x04jobs\x18\x01 \x03(\x0b\x32\x12.supersplit.v1.Job\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t"\x1f\n\rCancelRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t"1\n\x0e\x43\x61ncelResponse\x12\x1f\n\x03job\x18\x01 \x01(\x0b\x32\x12.supersplit.v1.Job"\x1f\n\rDeleteRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t"\x10\n\x0e\x44\x65leteResponse"W\n\rUploadRequest\x12\x0e\n\x06\x64igest\x18\x01 \x01(\t\x12\x12\n\nsize_bytes\x18\x02 \x01(\x03\x12\x14\n\x0coffset_bytes\x18\x03 \x01(\x03\x12\x0c\n\x04\x64\x61ta\x18\x04 \x01(\x0c"C\n\x0bUploadState\x12\x0e\n\x06\x64igest\x18\x01 \x01(\t\x12\x12\n\nheld_bytes\x18\x02 \x01(\x03\x12\x10\n\x08\x63omplete\x18\x03 \x01(\x08"<\n\x0eUploadResponse\x12*\n\x06upload\x18\x01 \x01(\x0b\x32\x1a.supersplit.v1.UploadState"%\n\x12\x46indUploadsRequest\x12\x0f\n\x07\x64igests\x18\x01 \x03(\t"B\n\x13\x46indUploadsResponse\x12+\n\x07uploads\x18\x01 \x03(\x0b\x32\x1a.supersplit.v1.UploadState*\x91\x01\n\x08\x44\x61taType\x12\x19\n\x15\x44\x41TA_TYPE_UNSPECIFIED\x10\x00\x12\x15\n\x11\x44\x41TA_TYPE_FLOAT64\x10\x01\x12\x15\n\x11\x44\x41TA_TYPE_FLOAT32\x10\x02\x12\x13\n\x0f\x44\x41TA_TYPE_INT64\x10\x03\x12\x13\n\x0f\x44\x41TA_TYPE_INT32\x10\x04\x12\x12\n\x0e\x44\x41TA_TYPE_BOOL\x10\x05*\x95\x01\n\x08JobState\x12\x19\n\x15JOB_STATE_UNSPECIFIED\x10\x00\x12\x14\n\x10JOB_STATE_QUEUED\x10\x01\x12\x15\n\x11JOB_STATE_RUNNING\x10\x02\x12\x12\n\x0eJOB_STATE_DONE\x10\x03\x12\x14\n\x10JOB_STATE_FAILED\x10\x04\x12\x17\n\x13JOB_STATE_CANCELLED\x10\x05\x32\xe7\x05\n\rSolverService\x12\x45\n\x06Submit\x12\x1c.supersplit.v1.SubmitRequest\x1a\x1d.supersplit.v1.SubmitResponse\x12\x45\n\x06Status\x12\x1c.supersplit.v1.StatusRequest\x1a\x1d.supersplit.v1.StatusResponse\x12\x44\n\x05Watch\x12\x1b.supersplit.v1.WatchRequest\x1a\x1c.supersplit.v1.WatchResponse0\x01\x12\x45\n\x06Result\x12\x1c.supersplit.v1.ResultRequest\x1a\x1d.supersplit.v1.ResultResponse\x12M\n\x08\x44ownload\x12\x1e.supersplit.v1.DownloadRequest\x1a\x1f.supersplit.v1.DownloadResponse0\x01\x12?\n\x04List\x12\x1a.supersplit.v1.ListRequest\x1a\x1b.supersplit.v1.ListResponse\x12\x45\n\x06\x43\x61ncel\x12\x1c.supersplit.v1.CancelRequest\x1a\x1d.supersplit.v1.CancelResponse\x12\x45\n\x06\x44\x65lete\x12\x1c.supersplit.v1.DeleteRequest\x1a\x1d.supersplit.v1.DeleteResponse\x12G\n\x06Upload\x12\x1c.supersplit.v1.UploadRequest\x1a\x1d.supersplit.v1.UploadResponse(\x01\x12T\n\x0b\x46indUploads\x12!.supersplit.v1.FindUploadsRequest\x1a".supersplit.v1.FindUploadsResponseb\x06proto3'
-)
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n supersplit_proto/v1/solver.proto\x12\rsupersplit.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xa1\x01\n\x05\x41rray\x12\x0f\n\x07numbers\x18\x01 \x03(\x01\x12\r\n\x05shape\x18\x02 \x03(\x03\x12%\n\x04type\x18\x03 \x01(\x0e\x32\x17.supersplit.v1.DataType\x12\x0e\n\x04\x64\x61ta\x18\x04 \x01(\x0cH\x00\x12\x10\n\x06upload\x18\x05 \x01(\tH\x00\x12%\n\x06\x65xtent\x18\x06 \x01(\x0b\x32\x15.supersplit.v1.ExtentB\x08\n\x06source\"2\n\x06\x45xtent\x12\x14\n\x0coffset_bytes\x18\x01 \x01(\x03\x12\x12\n\nsize_bytes\x18\x02 \x01(\x03\"\xfd\x01\n\x06Matrix\x12\x0c\n\x04rows\x18\x01 \x01(\x03\x12\x0f\n\x07\x63olumns\x18\x02 \x01(\x03\x12$\n\x06values\x18\x03 \x01(\x0b\x32\x14.supersplit.v1.Array\x12)\n\x0brow_indices\x18\x04 \x01(\x0b\x32\x14.supersplit.v1.Array\x12,\n\x0e\x63olumn_indices\x18\x05 \x01(\x0b\x32\x14.supersplit.v1.Array\x12(\n\nrow_starts\x18\x06 \x01(\x0b\x32\x14.supersplit.v1.Array\x12+\n\rcolumn_starts\x18\x07 \x01(\x0b\x32\x14.supersplit.v1.Array\"\xa3\x02\n\x05Value\x12\x10\n\x06number\x18\x01 \x01(\x01H\x00\x12\x11\n\x07integer\x18\x02 \x01(\x03H\x00\x12\x0e\n\x04\x66lag\x18\x03 \x01(\x08H\x00\x12\x0e\n\x04text\x18\x04 \x01(\tH\x00\x12%\n\x05\x61rray\x18\x05 \x01(\x0b\x32\x14.supersplit.v1.ArrayH\x00\x12(\n\x04list\x18\x06 \x01(\x0b\x32\x18.supersplit.v1.ValueListH\x00\x12%\n\x05table\x18\x07 \x01(\x0b\x32\x14.supersplit.v1.TableH\x00\x12+\n\x08operator\x18\x08 \x01(\x0b\x32\x17.supersplit.v1.OperatorH\x00\x12\'\n\x06matrix\x18\t \x01(\x0b\x32\x15.supersplit.v1.MatrixH\x00\x42\x07\n\x05value\"0\n\tValueList\x12#\n\x05items\x18\x01 \x03(\x0b\x32\x14.supersplit.v1.Value\"\x81\x01\n\x05Table\x12\x32\n\x07\x65ntries\x18\x01 \x03(\x0b\x32!.supersplit.v1.Table.EntriesEntry\x1a\x44\n\x0c\x45ntriesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12#\n\x05value\x18\x02 \x01(\x0b\x32\x14.supersplit.v1.Value:\x02\x38\x01\"\xc5\x01\n\x08Operator\x12%\n\x06matrix\x18\x01 \x01(\x0b\x32\x15.supersplit.v1.Matrix\x12\x0c\n\x04kind\x18\x02 \x01(\t\x12;\n\nparameters\x18\x03 \x03(\x0b\x32\'.supersplit.v1.Operator.ParametersEntry\x1aG\n\x0fParametersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12#\n\x05value\x18\x02 \x01(\x0b\x32\x14.supersplit.v1.Value:\x02\x38\x01\"$\n\x05Space\x12\r\n\x05shape\x18\x01 \x03(\x03\x12\x0c\n\x04unit\x18\x02 \x01(\t\"Z\n\x05\x42lock\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05space\x18\x02 \x01(\t\x12%\n\x07indices\x18\x03 \x01(\x0b\x32\x14.supersplit.v1.Array\x12\r\n\x05shape\x18\x04 \x03(\x03\"\xb0\x01\n\x04Term\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\n\n\x02on\x18\x02 \x01(\t\x12\x37\n\nparameters\x18\x03 \x03(\x0b\x32#.supersplit.v1.Term.ParametersEntry\x12\x0c\n\x04name\x18\x04 \x01(\t\x1aG\n\x0fParametersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12#\n\x05value\x18\x02 \x01(\x0b\x32\x14.supersplit.v1.Value:\x02\x38\x01\"\xe2\x02\n\x07Problem\x12)\n\x08operator\x18\x01 \x01(\x0b\x32\x17.supersplit.v1.Operator\x12(\n\x0b\x63onstraints\x18\x02 \x03(\x0b\x32\x13.supersplit.v1.Term\x12\'\n\nobjectives\x18\x03 \x03(\x0b\x32\x13.supersplit.v1.Term\x12$\n\x06\x62locks\x18\x04 \x03(\x0b\x32\x14.supersplit.v1.Block\x12\x1f\n\x01x\x18\x05 \x01(\x0b\x32\x14.supersplit.v1.Space\x12\x1f\n\x01y\x18\x06 \x01(\x0b\x32\x14.supersplit.v1.Space\x12.\n\x04plan\x18\x07 \x03(\x0b\x32 .supersplit.v1.Problem.PlanEntry\x1a\x41\n\tPlanEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12#\n\x05value\x18\x02 \x01(\x0b\x32\x14.supersplit.v1.Value:\x02\x38\x01\"%\n\x06\x46igure\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01\"<\n\x06Series\x12\x0c\n\x04name\x18\x01 \x01(\t\x12$\n\x06values\x18\x02 \x01(\x0b\x32\x14.supersplit.v1.Array\"\x9e\x02\n\x03Run\x12\x0e\n\x06status\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x11\n\tproximity\x18\x03 \x01(\x01\x12\x15\n\rmax_violation\x18\x04 \x01(\x01\x12)\n\nobjectives\x18\x05 \x03(\x0b\x32\x15.supersplit.v1.Figure\x12\x12\n\niterations\x18\x06 \x01(\x03\x12\x15\n\rcg_iterations\x18\x07 \x01(\x03\x12\x10\n\x08products\x18\x08 \x01(\x03\x12\x0f\n\x07seconds\x18\t \x01(\x01\x12\x12\n\x05total\x18\n \x01(\x01H\x00\x88\x01\x01\x12\x12\n\x05\x62ound\x18\x0b \x01(\x01H\x01\x88\x01\x01\x12\x10\n\x03gap\x18\x0c \x01(\x01H\x02\x88\x01\x01\x42\x08\n\x06_totalB\x08\n\x06_boundB\x06\n\x04_gap\"s\n\x0b\x43\x65rtificate\x12*\n\x0bmultipliers\x18\x01 \x03(\x0b\x32\x15.supersplit.v1.Series\x12\x0e\n\x06margin\x18\x02 \x01(\x01\x12(\n\tconflicts\x18\x03 \x03(\x0b\x32\x15.supersplit.v1.Figure\"\xad\x01\n\x07History\x12\'\n\titeration\x18\x01 \x01(\x0b\x32\x14.supersplit.v1.Array\x12%\n\x07seconds\x18\x02 \x01(\x0b\x32\x14.supersplit.v1.Array\x12\'\n\tproximity\x18\x03 \x01(\x0b\x32\x14.supersplit.v1.Array\x12)\n\nobjectives\x18\x04 \x03(\x0b\x32\x15.supersplit.v1.Series\"\xde\x05\n\x06Result\x12#\n\x07summary\x18\x01 \x01(\x0b\x32\x12.supersplit.v1.Run\x12\x1f\n\x01x\x18\x02 \x01(\x0b\x32\x14.supersplit.v1.Array\x12\x1f\n\x01y\x18\x03 \x01(\x0b\x32\x14.supersplit.v1.Array\x12)\n\nviolations\x18\x04 \x03(\x0b\x32\x15.supersplit.v1.Figure\x12\x33\n\x07options\x18\x05 \x03(\x0b\x32\".supersplit.v1.Result.OptionsEntry\x12 \n\x04runs\x18\x06 \x03(\x0b\x32\x12.supersplit.v1.Run\x12\x0c\n\x04\x62\x65st\x18\x07 \x01(\x03\x12\x33\n\x07\x63hoices\x18\x08 \x03(\x0b\x32\".supersplit.v1.Result.ChoicesEntry\x12\r\n\x05notes\x18\t \x03(\t\x12/\n\x0b\x63\x65rtificate\x18\n \x01(\x0b\x32\x1a.supersplit.v1.Certificate\x12\'\n\x07history\x18\x0b \x01(\x0b\x32\x16.supersplit.v1.History\x12\'\n\x07outline\x18\x0c \x01(\x0b\x32\x16.supersplit.v1.Problem\x12*\n\x0bmultipliers\x18\r \x03(\x0b\x32\x15.supersplit.v1.Series\x12!\n\x03ray\x18\x0e \x01(\x0b\x32\x14.supersplit.v1.Array\x12+\n\x0csubgradients\x18\x0f \x03(\x0b\x32\x15.supersplit.v1.Series\x12$\n\x06levels\x18\x10 \x03(\x0b\x32\x14.supersplit.v1.Level\x1a\x44\n\x0cOptionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12#\n\x05value\x18\x02 \x01(\x0b\x32\x14.supersplit.v1.Value:\x02\x38\x01\x1a.\n\x0c\x43hoicesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\xc1\x01\n\x05Level\x12\x10\n\x08priority\x18\x01 \x01(\x03\x12\r\n\x05names\x18\x02 \x03(\t\x12\x0e\n\x06reason\x18\x03 \x01(\t\x12\r\n\x05\x66inal\x18\x04 \x01(\x01\x12\x11\n\x04goal\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x14\n\x07reached\x18\x06 \x01(\x01H\x01\x88\x01\x01\x12\x12\n\x05\x62ound\x18\x07 \x01(\x01H\x02\x88\x01\x01\x12\x12\n\x05limit\x18\x08 \x01(\x01H\x03\x88\x01\x01\x42\x07\n\x05_goalB\n\n\x08_reachedB\x08\n\x06_boundB\x08\n\x06_limit\"{\n\x08Progress\x12\r\n\x05start\x18\x01 \x01(\x03\x12\x11\n\titeration\x18\x02 \x01(\x03\x12\x0f\n\x07seconds\x18\x03 \x01(\x01\x12\x11\n\tproximity\x18\x04 \x01(\x01\x12)\n\nobjectives\x18\x05 \x03(\x0b\x32\x15.supersplit.v1.Figure\"*\n\x07\x46\x61ilure\x12\x0e\n\x06reason\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\t\"\x92\x04\n\x03Job\x12\n\n\x02id\x18\x01 \x01(\t\x12&\n\x05state\x18\x02 \x01(\x0e\x32\x17.supersplit.v1.JobState\x12\x12\n\nrequest_id\x18\x03 \x01(\t\x12.\n\x06labels\x18\x04 \x03(\x0b\x32\x1e.supersplit.v1.Job.LabelsEntry\x12/\n\x0b\x63reate_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nstart_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12/\n\x0b\x66inish_time\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0e\n\x06starts\x18\x08 \x01(\x03\x12\x17\n\x0fstarts_finished\x18\t \x01(\x03\x12)\n\x08progress\x18\n \x01(\x0b\x32\x17.supersplit.v1.Progress\x12#\n\x07summary\x18\x0b \x01(\x0b\x32\x12.supersplit.v1.Run\x12\'\n\x07\x66\x61ilure\x18\x0c \x01(\x0b\x32\x16.supersplit.v1.Failure\x12\x18\n\x10\x63\x61ncel_requested\x18\r \x01(\x08\x12\x16\n\x0equeue_position\x18\x0e \x01(\x03\x1a-\n\x0bLabelsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\xb7\x02\n\rSubmitRequest\x12\'\n\x07problem\x18\x01 \x01(\x0b\x32\x16.supersplit.v1.Problem\x12:\n\x07options\x18\x02 \x03(\x0b\x32).supersplit.v1.SubmitRequest.OptionsEntry\x12\x12\n\nrequest_id\x18\x03 \x01(\t\x12\x38\n\x06labels\x18\x04 \x03(\x0b\x32(.supersplit.v1.SubmitRequest.LabelsEntry\x1a\x44\n\x0cOptionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12#\n\x05value\x18\x02 \x01(\x0b\x32\x14.supersplit.v1.Value:\x02\x38\x01\x1a-\n\x0bLabelsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"1\n\x0eSubmitResponse\x12\x1f\n\x03job\x18\x01 \x01(\x0b\x32\x12.supersplit.v1.Job\"\x1f\n\rStatusRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"1\n\x0eStatusResponse\x12\x1f\n\x03job\x18\x01 \x01(\x0b\x32\x12.supersplit.v1.Job\"\x1e\n\x0cWatchRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"0\n\rWatchResponse\x12\x1f\n\x03job\x18\x01 \x01(\x0b\x32\x12.supersplit.v1.Job\"\x1f\n\rResultRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"u\n\x0eResultResponse\x12%\n\x06result\x18\x01 \x01(\x0b\x32\x15.supersplit.v1.Result\x12\x16\n\x0e\x64ownload_bytes\x18\x02 \x01(\x03\x12$\n\x05whole\x18\x03 \x01(\x0b\x32\x15.supersplit.v1.Extent\"K\n\x0f\x44ownloadRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12\x14\n\x0coffset_bytes\x18\x02 \x01(\x03\x12\x12\n\nsize_bytes\x18\x03 \x01(\x03\" \n\x10\x44ownloadResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\"\xc3\x01\n\x0bListRequest\x12&\n\x05state\x18\x01 \x01(\x0e\x32\x17.supersplit.v1.JobState\x12\x36\n\x06labels\x18\x02 \x03(\x0b\x32&.supersplit.v1.ListRequest.LabelsEntry\x12\x11\n\tpage_size\x18\x03 \x01(\x05\x12\x12\n\npage_token\x18\x04 \x01(\t\x1a-\n\x0bLabelsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"I\n\x0cListResponse\x12 \n\x04jobs\x18\x01 \x03(\x0b\x32\x12.supersplit.v1.Job\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"\x1f\n\rCancelRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"1\n\x0e\x43\x61ncelResponse\x12\x1f\n\x03job\x18\x01 \x01(\x0b\x32\x12.supersplit.v1.Job\"\x1f\n\rDeleteRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"\x10\n\x0e\x44\x65leteResponse\"W\n\rUploadRequest\x12\x0e\n\x06\x64igest\x18\x01 \x01(\t\x12\x12\n\nsize_bytes\x18\x02 \x01(\x03\x12\x14\n\x0coffset_bytes\x18\x03 \x01(\x03\x12\x0c\n\x04\x64\x61ta\x18\x04 \x01(\x0c\"C\n\x0bUploadState\x12\x0e\n\x06\x64igest\x18\x01 \x01(\t\x12\x12\n\nheld_bytes\x18\x02 \x01(\x03\x12\x10\n\x08\x63omplete\x18\x03 \x01(\x08\"<\n\x0eUploadResponse\x12*\n\x06upload\x18\x01 \x01(\x0b\x32\x1a.supersplit.v1.UploadState\"%\n\x12\x46indUploadsRequest\x12\x0f\n\x07\x64igests\x18\x01 \x03(\t\"B\n\x13\x46indUploadsResponse\x12+\n\x07uploads\x18\x01 \x03(\x0b\x32\x1a.supersplit.v1.UploadState*\x91\x01\n\x08\x44\x61taType\x12\x19\n\x15\x44\x41TA_TYPE_UNSPECIFIED\x10\x00\x12\x15\n\x11\x44\x41TA_TYPE_FLOAT64\x10\x01\x12\x15\n\x11\x44\x41TA_TYPE_FLOAT32\x10\x02\x12\x13\n\x0f\x44\x41TA_TYPE_INT64\x10\x03\x12\x13\n\x0f\x44\x41TA_TYPE_INT32\x10\x04\x12\x12\n\x0e\x44\x41TA_TYPE_BOOL\x10\x05*\x95\x01\n\x08JobState\x12\x19\n\x15JOB_STATE_UNSPECIFIED\x10\x00\x12\x14\n\x10JOB_STATE_QUEUED\x10\x01\x12\x15\n\x11JOB_STATE_RUNNING\x10\x02\x12\x12\n\x0eJOB_STATE_DONE\x10\x03\x12\x14\n\x10JOB_STATE_FAILED\x10\x04\x12\x17\n\x13JOB_STATE_CANCELLED\x10\x05\x32\xe7\x05\n\rSolverService\x12\x45\n\x06Submit\x12\x1c.supersplit.v1.SubmitRequest\x1a\x1d.supersplit.v1.SubmitResponse\x12\x45\n\x06Status\x12\x1c.supersplit.v1.StatusRequest\x1a\x1d.supersplit.v1.StatusResponse\x12\x44\n\x05Watch\x12\x1b.supersplit.v1.WatchRequest\x1a\x1c.supersplit.v1.WatchResponse0\x01\x12\x45\n\x06Result\x12\x1c.supersplit.v1.ResultRequest\x1a\x1d.supersplit.v1.ResultResponse\x12M\n\x08\x44ownload\x12\x1e.supersplit.v1.DownloadRequest\x1a\x1f.supersplit.v1.DownloadResponse0\x01\x12?\n\x04List\x12\x1a.supersplit.v1.ListRequest\x1a\x1b.supersplit.v1.ListResponse\x12\x45\n\x06\x43\x61ncel\x12\x1c.supersplit.v1.CancelRequest\x1a\x1d.supersplit.v1.CancelResponse\x12\x45\n\x06\x44\x65lete\x12\x1c.supersplit.v1.DeleteRequest\x1a\x1d.supersplit.v1.DeleteResponse\x12G\n\x06Upload\x12\x1c.supersplit.v1.UploadRequest\x1a\x1d.supersplit.v1.UploadResponse(\x01\x12T\n\x0b\x46indUploads\x12!.supersplit.v1.FindUploadsRequest\x1a\".supersplit.v1.FindUploadsResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
-_builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, "supersplit_proto.v1.solver_pb2", _globals)
+_builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'supersplit_proto.v1.solver_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
-    DESCRIPTOR._loaded_options = None
-    _globals["_TABLE_ENTRIESENTRY"]._loaded_options = None
-    _globals["_TABLE_ENTRIESENTRY"]._serialized_options = b"8\001"
-    _globals["_OPERATOR_PARAMETERSENTRY"]._loaded_options = None
-    _globals["_OPERATOR_PARAMETERSENTRY"]._serialized_options = b"8\001"
-    _globals["_TERM_PARAMETERSENTRY"]._loaded_options = None
-    _globals["_TERM_PARAMETERSENTRY"]._serialized_options = b"8\001"
-    _globals["_PROBLEM_PLANENTRY"]._loaded_options = None
-    _globals["_PROBLEM_PLANENTRY"]._serialized_options = b"8\001"
-    _globals["_RESULT_OPTIONSENTRY"]._loaded_options = None
-    _globals["_RESULT_OPTIONSENTRY"]._serialized_options = b"8\001"
-    _globals["_RESULT_CHOICESENTRY"]._loaded_options = None
-    _globals["_RESULT_CHOICESENTRY"]._serialized_options = b"8\001"
-    _globals["_JOB_LABELSENTRY"]._loaded_options = None
-    _globals["_JOB_LABELSENTRY"]._serialized_options = b"8\001"
-    _globals["_SUBMITREQUEST_OPTIONSENTRY"]._loaded_options = None
-    _globals["_SUBMITREQUEST_OPTIONSENTRY"]._serialized_options = b"8\001"
-    _globals["_SUBMITREQUEST_LABELSENTRY"]._loaded_options = None
-    _globals["_SUBMITREQUEST_LABELSENTRY"]._serialized_options = b"8\001"
-    _globals["_LISTREQUEST_LABELSENTRY"]._loaded_options = None
-    _globals["_LISTREQUEST_LABELSENTRY"]._serialized_options = b"8\001"
-    _globals["_DATATYPE"]._serialized_start = 5746
-    _globals["_DATATYPE"]._serialized_end = 5891
-    _globals["_JOBSTATE"]._serialized_start = 5894
-    _globals["_JOBSTATE"]._serialized_end = 6043
-    _globals["_ARRAY"]._serialized_start = 85
-    _globals["_ARRAY"]._serialized_end = 246
-    _globals["_EXTENT"]._serialized_start = 248
-    _globals["_EXTENT"]._serialized_end = 298
-    _globals["_MATRIX"]._serialized_start = 301
-    _globals["_MATRIX"]._serialized_end = 554
-    _globals["_VALUE"]._serialized_start = 557
-    _globals["_VALUE"]._serialized_end = 848
-    _globals["_VALUELIST"]._serialized_start = 850
-    _globals["_VALUELIST"]._serialized_end = 898
-    _globals["_TABLE"]._serialized_start = 901
-    _globals["_TABLE"]._serialized_end = 1030
-    _globals["_TABLE_ENTRIESENTRY"]._serialized_start = 962
-    _globals["_TABLE_ENTRIESENTRY"]._serialized_end = 1030
-    _globals["_OPERATOR"]._serialized_start = 1033
-    _globals["_OPERATOR"]._serialized_end = 1230
-    _globals["_OPERATOR_PARAMETERSENTRY"]._serialized_start = 1159
-    _globals["_OPERATOR_PARAMETERSENTRY"]._serialized_end = 1230
-    _globals["_SPACE"]._serialized_start = 1232
-    _globals["_SPACE"]._serialized_end = 1268
-    _globals["_BLOCK"]._serialized_start = 1270
-    _globals["_BLOCK"]._serialized_end = 1360
-    _globals["_TERM"]._serialized_start = 1363
-    _globals["_TERM"]._serialized_end = 1539
-    _globals["_TERM_PARAMETERSENTRY"]._serialized_start = 1159
-    _globals["_TERM_PARAMETERSENTRY"]._serialized_end = 1230
-    _globals["_PROBLEM"]._serialized_start = 1542
-    _globals["_PROBLEM"]._serialized_end = 1896
-    _globals["_PROBLEM_PLANENTRY"]._serialized_start = 1831
-    _globals["_PROBLEM_PLANENTRY"]._serialized_end = 1896
-    _globals["_FIGURE"]._serialized_start = 1898
-    _globals["_FIGURE"]._serialized_end = 1935
-    _globals["_SERIES"]._serialized_start = 1937
-    _globals["_SERIES"]._serialized_end = 1997
-    _globals["_RUN"]._serialized_start = 2000
-    _globals["_RUN"]._serialized_end = 2286
-    _globals["_CERTIFICATE"]._serialized_start = 2288
-    _globals["_CERTIFICATE"]._serialized_end = 2403
-    _globals["_HISTORY"]._serialized_start = 2406
-    _globals["_HISTORY"]._serialized_end = 2579
-    _globals["_RESULT"]._serialized_start = 2582
-    _globals["_RESULT"]._serialized_end = 3316
-    _globals["_RESULT_OPTIONSENTRY"]._serialized_start = 3200
-    _globals["_RESULT_OPTIONSENTRY"]._serialized_end = 3268
-    _globals["_RESULT_CHOICESENTRY"]._serialized_start = 3270
-    _globals["_RESULT_CHOICESENTRY"]._serialized_end = 3316
-    _globals["_LEVEL"]._serialized_start = 3319
-    _globals["_LEVEL"]._serialized_end = 3512
-    _globals["_PROGRESS"]._serialized_start = 3514
-    _globals["_PROGRESS"]._serialized_end = 3637
-    _globals["_FAILURE"]._serialized_start = 3639
-    _globals["_FAILURE"]._serialized_end = 3681
-    _globals["_JOB"]._serialized_start = 3684
-    _globals["_JOB"]._serialized_end = 4214
-    _globals["_JOB_LABELSENTRY"]._serialized_start = 4169
-    _globals["_JOB_LABELSENTRY"]._serialized_end = 4214
-    _globals["_SUBMITREQUEST"]._serialized_start = 4217
-    _globals["_SUBMITREQUEST"]._serialized_end = 4528
-    _globals["_SUBMITREQUEST_OPTIONSENTRY"]._serialized_start = 3200
-    _globals["_SUBMITREQUEST_OPTIONSENTRY"]._serialized_end = 3268
-    _globals["_SUBMITREQUEST_LABELSENTRY"]._serialized_start = 4169
-    _globals["_SUBMITREQUEST_LABELSENTRY"]._serialized_end = 4214
-    _globals["_SUBMITRESPONSE"]._serialized_start = 4530
-    _globals["_SUBMITRESPONSE"]._serialized_end = 4579
-    _globals["_STATUSREQUEST"]._serialized_start = 4581
-    _globals["_STATUSREQUEST"]._serialized_end = 4612
-    _globals["_STATUSRESPONSE"]._serialized_start = 4614
-    _globals["_STATUSRESPONSE"]._serialized_end = 4663
-    _globals["_WATCHREQUEST"]._serialized_start = 4665
-    _globals["_WATCHREQUEST"]._serialized_end = 4695
-    _globals["_WATCHRESPONSE"]._serialized_start = 4697
-    _globals["_WATCHRESPONSE"]._serialized_end = 4745
-    _globals["_RESULTREQUEST"]._serialized_start = 4747
-    _globals["_RESULTREQUEST"]._serialized_end = 4778
-    _globals["_RESULTRESPONSE"]._serialized_start = 4780
-    _globals["_RESULTRESPONSE"]._serialized_end = 4897
-    _globals["_DOWNLOADREQUEST"]._serialized_start = 4899
-    _globals["_DOWNLOADREQUEST"]._serialized_end = 4974
-    _globals["_DOWNLOADRESPONSE"]._serialized_start = 4976
-    _globals["_DOWNLOADRESPONSE"]._serialized_end = 5008
-    _globals["_LISTREQUEST"]._serialized_start = 5011
-    _globals["_LISTREQUEST"]._serialized_end = 5206
-    _globals["_LISTREQUEST_LABELSENTRY"]._serialized_start = 4169
-    _globals["_LISTREQUEST_LABELSENTRY"]._serialized_end = 4214
-    _globals["_LISTRESPONSE"]._serialized_start = 5208
-    _globals["_LISTRESPONSE"]._serialized_end = 5281
-    _globals["_CANCELREQUEST"]._serialized_start = 5283
-    _globals["_CANCELREQUEST"]._serialized_end = 5314
-    _globals["_CANCELRESPONSE"]._serialized_start = 5316
-    _globals["_CANCELRESPONSE"]._serialized_end = 5365
-    _globals["_DELETEREQUEST"]._serialized_start = 5367
-    _globals["_DELETEREQUEST"]._serialized_end = 5398
-    _globals["_DELETERESPONSE"]._serialized_start = 5400
-    _globals["_DELETERESPONSE"]._serialized_end = 5416
-    _globals["_UPLOADREQUEST"]._serialized_start = 5418
-    _globals["_UPLOADREQUEST"]._serialized_end = 5505
-    _globals["_UPLOADSTATE"]._serialized_start = 5507
-    _globals["_UPLOADSTATE"]._serialized_end = 5574
-    _globals["_UPLOADRESPONSE"]._serialized_start = 5576
-    _globals["_UPLOADRESPONSE"]._serialized_end = 5636
-    _globals["_FINDUPLOADSREQUEST"]._serialized_start = 5638
-    _globals["_FINDUPLOADSREQUEST"]._serialized_end = 5675
-    _globals["_FINDUPLOADSRESPONSE"]._serialized_start = 5677
-    _globals["_FINDUPLOADSRESPONSE"]._serialized_end = 5743
-    _globals["_SOLVERSERVICE"]._serialized_start = 6046
-    _globals["_SOLVERSERVICE"]._serialized_end = 6789
+  DESCRIPTOR._loaded_options = None
+  _globals['_TABLE_ENTRIESENTRY']._loaded_options = None
+  _globals['_TABLE_ENTRIESENTRY']._serialized_options = b'8\001'
+  _globals['_OPERATOR_PARAMETERSENTRY']._loaded_options = None
+  _globals['_OPERATOR_PARAMETERSENTRY']._serialized_options = b'8\001'
+  _globals['_TERM_PARAMETERSENTRY']._loaded_options = None
+  _globals['_TERM_PARAMETERSENTRY']._serialized_options = b'8\001'
+  _globals['_PROBLEM_PLANENTRY']._loaded_options = None
+  _globals['_PROBLEM_PLANENTRY']._serialized_options = b'8\001'
+  _globals['_RESULT_OPTIONSENTRY']._loaded_options = None
+  _globals['_RESULT_OPTIONSENTRY']._serialized_options = b'8\001'
+  _globals['_RESULT_CHOICESENTRY']._loaded_options = None
+  _globals['_RESULT_CHOICESENTRY']._serialized_options = b'8\001'
+  _globals['_JOB_LABELSENTRY']._loaded_options = None
+  _globals['_JOB_LABELSENTRY']._serialized_options = b'8\001'
+  _globals['_SUBMITREQUEST_OPTIONSENTRY']._loaded_options = None
+  _globals['_SUBMITREQUEST_OPTIONSENTRY']._serialized_options = b'8\001'
+  _globals['_SUBMITREQUEST_LABELSENTRY']._loaded_options = None
+  _globals['_SUBMITREQUEST_LABELSENTRY']._serialized_options = b'8\001'
+  _globals['_LISTREQUEST_LABELSENTRY']._loaded_options = None
+  _globals['_LISTREQUEST_LABELSENTRY']._serialized_options = b'8\001'
+  _globals['_DATATYPE']._serialized_start=5746
+  _globals['_DATATYPE']._serialized_end=5891
+  _globals['_JOBSTATE']._serialized_start=5894
+  _globals['_JOBSTATE']._serialized_end=6043
+  _globals['_ARRAY']._serialized_start=85
+  _globals['_ARRAY']._serialized_end=246
+  _globals['_EXTENT']._serialized_start=248
+  _globals['_EXTENT']._serialized_end=298
+  _globals['_MATRIX']._serialized_start=301
+  _globals['_MATRIX']._serialized_end=554
+  _globals['_VALUE']._serialized_start=557
+  _globals['_VALUE']._serialized_end=848
+  _globals['_VALUELIST']._serialized_start=850
+  _globals['_VALUELIST']._serialized_end=898
+  _globals['_TABLE']._serialized_start=901
+  _globals['_TABLE']._serialized_end=1030
+  _globals['_TABLE_ENTRIESENTRY']._serialized_start=962
+  _globals['_TABLE_ENTRIESENTRY']._serialized_end=1030
+  _globals['_OPERATOR']._serialized_start=1033
+  _globals['_OPERATOR']._serialized_end=1230
+  _globals['_OPERATOR_PARAMETERSENTRY']._serialized_start=1159
+  _globals['_OPERATOR_PARAMETERSENTRY']._serialized_end=1230
+  _globals['_SPACE']._serialized_start=1232
+  _globals['_SPACE']._serialized_end=1268
+  _globals['_BLOCK']._serialized_start=1270
+  _globals['_BLOCK']._serialized_end=1360
+  _globals['_TERM']._serialized_start=1363
+  _globals['_TERM']._serialized_end=1539
+  _globals['_TERM_PARAMETERSENTRY']._serialized_start=1159
+  _globals['_TERM_PARAMETERSENTRY']._serialized_end=1230
+  _globals['_PROBLEM']._serialized_start=1542
+  _globals['_PROBLEM']._serialized_end=1896
+  _globals['_PROBLEM_PLANENTRY']._serialized_start=1831
+  _globals['_PROBLEM_PLANENTRY']._serialized_end=1896
+  _globals['_FIGURE']._serialized_start=1898
+  _globals['_FIGURE']._serialized_end=1935
+  _globals['_SERIES']._serialized_start=1937
+  _globals['_SERIES']._serialized_end=1997
+  _globals['_RUN']._serialized_start=2000
+  _globals['_RUN']._serialized_end=2286
+  _globals['_CERTIFICATE']._serialized_start=2288
+  _globals['_CERTIFICATE']._serialized_end=2403
+  _globals['_HISTORY']._serialized_start=2406
+  _globals['_HISTORY']._serialized_end=2579
+  _globals['_RESULT']._serialized_start=2582
+  _globals['_RESULT']._serialized_end=3316
+  _globals['_RESULT_OPTIONSENTRY']._serialized_start=3200
+  _globals['_RESULT_OPTIONSENTRY']._serialized_end=3268
+  _globals['_RESULT_CHOICESENTRY']._serialized_start=3270
+  _globals['_RESULT_CHOICESENTRY']._serialized_end=3316
+  _globals['_LEVEL']._serialized_start=3319
+  _globals['_LEVEL']._serialized_end=3512
+  _globals['_PROGRESS']._serialized_start=3514
+  _globals['_PROGRESS']._serialized_end=3637
+  _globals['_FAILURE']._serialized_start=3639
+  _globals['_FAILURE']._serialized_end=3681
+  _globals['_JOB']._serialized_start=3684
+  _globals['_JOB']._serialized_end=4214
+  _globals['_JOB_LABELSENTRY']._serialized_start=4169
+  _globals['_JOB_LABELSENTRY']._serialized_end=4214
+  _globals['_SUBMITREQUEST']._serialized_start=4217
+  _globals['_SUBMITREQUEST']._serialized_end=4528
+  _globals['_SUBMITREQUEST_OPTIONSENTRY']._serialized_start=3200
+  _globals['_SUBMITREQUEST_OPTIONSENTRY']._serialized_end=3268
+  _globals['_SUBMITREQUEST_LABELSENTRY']._serialized_start=4169
+  _globals['_SUBMITREQUEST_LABELSENTRY']._serialized_end=4214
+  _globals['_SUBMITRESPONSE']._serialized_start=4530
+  _globals['_SUBMITRESPONSE']._serialized_end=4579
+  _globals['_STATUSREQUEST']._serialized_start=4581
+  _globals['_STATUSREQUEST']._serialized_end=4612
+  _globals['_STATUSRESPONSE']._serialized_start=4614
+  _globals['_STATUSRESPONSE']._serialized_end=4663
+  _globals['_WATCHREQUEST']._serialized_start=4665
+  _globals['_WATCHREQUEST']._serialized_end=4695
+  _globals['_WATCHRESPONSE']._serialized_start=4697
+  _globals['_WATCHRESPONSE']._serialized_end=4745
+  _globals['_RESULTREQUEST']._serialized_start=4747
+  _globals['_RESULTREQUEST']._serialized_end=4778
+  _globals['_RESULTRESPONSE']._serialized_start=4780
+  _globals['_RESULTRESPONSE']._serialized_end=4897
+  _globals['_DOWNLOADREQUEST']._serialized_start=4899
+  _globals['_DOWNLOADREQUEST']._serialized_end=4974
+  _globals['_DOWNLOADRESPONSE']._serialized_start=4976
+  _globals['_DOWNLOADRESPONSE']._serialized_end=5008
+  _globals['_LISTREQUEST']._serialized_start=5011
+  _globals['_LISTREQUEST']._serialized_end=5206
+  _globals['_LISTREQUEST_LABELSENTRY']._serialized_start=4169
+  _globals['_LISTREQUEST_LABELSENTRY']._serialized_end=4214
+  _globals['_LISTRESPONSE']._serialized_start=5208
+  _globals['_LISTRESPONSE']._serialized_end=5281
+  _globals['_CANCELREQUEST']._serialized_start=5283
+  _globals['_CANCELREQUEST']._serialized_end=5314
+  _globals['_CANCELRESPONSE']._serialized_start=5316
+  _globals['_CANCELRESPONSE']._serialized_end=5365
+  _globals['_DELETEREQUEST']._serialized_start=5367
+  _globals['_DELETEREQUEST']._serialized_end=5398
+  _globals['_DELETERESPONSE']._serialized_start=5400
+  _globals['_DELETERESPONSE']._serialized_end=5416
+  _globals['_UPLOADREQUEST']._serialized_start=5418
+  _globals['_UPLOADREQUEST']._serialized_end=5505
+  _globals['_UPLOADSTATE']._serialized_start=5507
+  _globals['_UPLOADSTATE']._serialized_end=5574
+  _globals['_UPLOADRESPONSE']._serialized_start=5576
+  _globals['_UPLOADRESPONSE']._serialized_end=5636
+  _globals['_FINDUPLOADSREQUEST']._serialized_start=5638
+  _globals['_FINDUPLOADSREQUEST']._serialized_end=5675
+  _globals['_FINDUPLOADSRESPONSE']._serialized_start=5677
+  _globals['_FINDUPLOADSRESPONSE']._serialized_end=5743
+  _globals['_SOLVERSERVICE']._serialized_start=6046
+  _globals['_SOLVERSERVICE']._serialized_end=6789
 # @@protoc_insertion_point(module_scope)
