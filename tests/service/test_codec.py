@@ -1,5 +1,4 @@
 import dataclasses
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,7 +13,6 @@ from supersplit_proto.codec import Decoder, Encoder, decode_result
 from supersplit_proto.v1 import solver_pb2 as pb
 from supersplit_server import result_file
 
-ROOT = Path(__file__).parents[2]
 DENSE = np.array([[1.0, 0, 2], [0, 3, 0]])
 
 

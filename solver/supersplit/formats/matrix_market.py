@@ -89,6 +89,7 @@ def _entries(data: bytes, start: int, axes: int, valued: bool, count: int) -> ND
     stream.seek(start)
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # of no entries
+            warnings.simplefilter("error", DeprecationWarning)  # NumPy 2.2 would cut an index 1.5
             entries = np.loadtxt(stream, np.dtype(layout), comments="%", ndmin=1, encoding="utf-8")
     except ValueError as error:
         raise InputError(_first_fault(data, start, axes, valued) or str(error)[:200]) from None
