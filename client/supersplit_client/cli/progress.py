@@ -14,7 +14,9 @@ class Show(Protocol):
 
 
 def on_terminal() -> bool:
-    return sys.stderr is not None and sys.stderr.isatty()
+    # While a bar shows, rich stands in for the stream, and its older releases deny the terminal.
+    stream = getattr(sys.stderr, "rich_proxied_file", sys.stderr)
+    return stream is not None and stream.isatty()
 
 
 @contextmanager
