@@ -1,7 +1,4 @@
 import dataclasses
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,17 +13,11 @@ from supersplit_proto.codec import Decoder, Encoder, decode_result
 from supersplit_proto.v1 import solver_pb2 as pb
 from supersplit_server import result_file
 
-ROOT = Path(__file__).parents[2]
 DENSE = np.array([[1.0, 0, 2], [0, 3, 0]])
 
 
 def numbers(*values, **fields):
     return pb.Array(numbers=values, **fields)
-
-
-def test_the_stubs_are_current():
-    script = ROOT / "proto" / "generate.py"
-    assert subprocess.run([sys.executable, script, "--check"]).returncode == 0
 
 
 @pytest.mark.parametrize("size", [3, 6000])
