@@ -11,8 +11,11 @@ import supersplit as ss
 from supersplit import gallery
 from supersplit.auto.stage import Stage
 from supersplit.core.errors import BreakdownError
+from supersplit.model.options import Options
 from supersplit.operators import Foreign, Stack
 from supersplit.optimizers.libraries.highs import Highs
+from supersplit.run.driver import Hooks
+from supersplit.run.solver import Solver
 
 RANDOM = np.random.default_rng(0)
 POSITIVE, UNIT = ss.Box(lower=0, on="x"), ss.Box(0, 1, on="x")
@@ -125,8 +128,9 @@ def test_the_way_of_writing_a_problem_changes_no_choice(problem):
 
 def test_cheap_steps_end_once_they_have_cost_or_will_what_the_costly_stage_does():
     stage = Stage("lbfgs", outbid=lambda steps: steps >= 100)
-    table = {(99, 0): False, (100, 0): True, (10, 99): False, (10, 500): True, (9, 500): False}
-    assert {row: stage.is_spent(*row, feasible=True) for row in table} == table
+    settled, creeping, falling = [1.0] * 8, list(0.9 ** np.arange(8)), list(0.1 ** np.arange(8))
+    rows = (99, settled), (100, settled), (10, creeping), (9, creeping), (10, falling)
+    assert [stage.is_spent(*row, feasible=True) for row in rows] == [0, 1, 1, 0, 0]
 
 
 def test_too_little_memory_means_a_cheaper_method(monkeypatch):
@@ -153,3 +157,13 @@ def test_a_breakdown_stays_in_the_notes(error, monkeypatch):
 def test_multigrid_is_refused_by_a_method_that_cannot_use_it(method):
     with pytest.raises(ss.InputError, match="amg"):
         ss.solve(flow(5), method=method, preconditioner="amg")
+
+
+def test_a_run_resumed_with_less_memory_goes_on_from_its_best_point(monkeypatch):
+    problem, saved = band(300), []
+    options = Options.merged({}, {"libraries": False})
+    whole = Solver(problem, options).run(0, Hooks(checkpoint=saved.append, interval=0))
+    monkeypatch.setattr("supersplit.linalg.cost.fits", lambda size: False)
+    resumed = Solver(problem, options).run(0, resume=saved[-2])
+    assert resumed.run.reason == "converged"
+    assert resumed.run.total == pytest.approx(whole.run.total, rel=1e-3)

@@ -142,7 +142,7 @@ def _smooth(costs: Forecast, warm: bool) -> list[Stage]:
     def outbid(steps: float) -> bool:
         return costs.newton <= steps * costs.step or costs.exact_within(steps * costs.step)
 
-    cheap = [Stage("lbfgs", outbid=outbid, conclusive=True)]
+    cheap = [Stage("lbfgs", fewest=_FIRST_STEPS, outbid=outbid, conclusive=True)]
     if costs.newton < math.inf and not costs.model.is_convex:  # a lower minimum is worth any cost
         cheap = [Stage("lbfgs", steps=_FIRST_STEPS)]
         cheap += [Stage("continuation", steps=continuation.STEPS)] * continuation.helps(costs.model)
@@ -157,11 +157,11 @@ def _smooth(costs: Forecast, warm: bool) -> list[Stage]:
 
 
 def _splitting(costs: Forecast) -> list[Stage]:
-    pdhg = Stage("pdhg", outbid=lambda n: costs.exact_within(n * costs.step))
+    pdhg = Stage("pdhg", fewest=_FIRST_STEPS, outbid=lambda n: costs.exact_within(n * costs.step))
     searches = [Stage("lbfgs", "feasibility", _SEARCH_STEPS, "infeasible"), *_searches(costs)]
     opening = [
         replace(stage, pays=lambda: costs.on_working_sets)
-        for stage in _opening(costs, with_newton=False)
+        for stage in _opening(costs, with_newton=True)
     ]
     exact = replace(_interior_point(costs), pays=lambda: costs.is_conic)
     first, again = replace(pdhg, unmet=_HOPEFUL_STEPS), replace(pdhg, when="just feasible")

@@ -131,7 +131,12 @@ class Start:
     def _advance(self) -> Iterate:
         """The first point, or else one step."""
         ledger, setup = self.ledger, self.setup
-        algorithm = self.algorithm = self.algorithm or setup.algorithm(ledger.stage)
+        if self.algorithm is None:
+            methods = [stage.method for stage in setup.stages]
+            if ledger.methods not in ([], methods):  # it is resumed with more memory, or less
+                ledger.begin_again()
+            ledger.methods, self.algorithm = methods, setup.algorithm(ledger.stage)
+        algorithm = self.algorithm
         if ledger.state is None:
             if not (isinstance(algorithm, Optimizer) and algorithm.optimizes and ledger.duals):
                 ledger.state = algorithm.start(ledger.last)
@@ -171,7 +176,9 @@ class Start:
         found = stage.phase == "feasibility" and point is not None and point.feasible
         ledger.farthest = max(ledger.farthest, iterate.proximity)
         done = iterate.finished or found or iterate.proximity < stage.nearer * ledger.farthest
-        figures = ledger.iteration - ledger.began, iterate.remaining, self.findings.best is not None
+        if stage.outbid:
+            ledger.totals.append(self.setup.model.total(iterate.objectives))
+        figures = ledger.iteration - ledger.began, ledger.totals, self.findings.best is not None
         if not reason and (done or stage.is_spent(*figures)):
             reason = self._end_stage(iterate.finished, bool(point and point.feasible))
         if reason or interrupted:
@@ -232,15 +239,14 @@ class Start:
             return "stalled" if broken else reason
         self._record_choices()
         if finished and not feasible:
-            points = (findings.best, findings.nearest, ledger.last)
-            ledger.last = next(x for x in points if x is not None)
+            ledger.last = ledger.best_point
         elif isinstance(algorithm, Optimizer) and algorithm.optimizes:
             ledger.handed, ledger.duals = ledger.last, self._duals(algorithm)
         assert later is not None
         method = self.setup.stages[ledger.stage].method
         ledger.breakdowns = dict.fromkeys(self.notes, method) | ledger.breakdowns
         ledger.stage, ledger.state, ledger.began = later, None, ledger.iteration
-        self.algorithm, self.notes, ledger.farthest = None, [], 0.0
+        self.algorithm, self.notes, ledger.farthest, ledger.totals = None, [], 0.0, []
         return None
 
     def _next_stage(self) -> int | None:

@@ -25,8 +25,6 @@ class Settings:
     """Steps over which progress is judged, and the fewest between updates of the multipliers."""
     glance: int = 5
     """The same where there are no multipliers; and the steps between choices of working columns."""
-    nearer: float = 1e-2
-    """Of the gap: by the time that the last quarter of the steps gains this, a proof is usual."""
     claim_spacing: float = 1.2
     """The steps grow by this factor between two claims, each of which costs a few products."""
     settling: int = 100
@@ -46,7 +44,7 @@ class Settings:
     stiffening: float = 2.0
     """The penalty parameter grows by this when the violation has not fallen as much."""
     uneven: float = 5.0
-    """It falls again while the multipliers' error is this many times what the violation is worth."""
+    """It falls again while the multipliers' error is this many times the violation's."""
     bound_patience: int = 4
     """Times the steps after which those errors last halved: when the wait for a bound ends."""
     margin: float = 0.2
