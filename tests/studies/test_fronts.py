@@ -4,6 +4,8 @@ import pytest
 import supersplit as ss
 from studies.helpers import (
     MATRIX_FREE,
+    ON_ORGAN,
+    ON_REST,
     ON_TARGET,
     ORGAN,
     REST,
@@ -44,13 +46,34 @@ def test_a_straight_front_with_a_raised_objective_is_spread_too():
     aims = [
         ss.Linear([1, 0], on="x", name="a", priority=2),
         ss.Linear([0, 1], maximize=True, on="x", name="b", goal=0.5),
-        ss.Linear([9, 9], on="x", name="set aside"),
+        ss.Linear([9, 9], on="x", name="unweighted", weight=0),
     ]
     problem = ss.Problem(
         np.array([[-1.0, 1]]), [ss.Box(1, 2, on="x"), ss.Box(upper=0, on="y")], aims
     )
     points = values(ss.front(problem, ["a", "b"], 5))
     np.testing.assert_allclose(points, np.linspace([1, 1], [2, 2], 5), atol=0.02)
+
+
+def test_the_other_objectives_keep_their_weights():
+    aims = [
+        ss.SquaredOverdose(10, on=ORGAN, name="a", weight=3),
+        ss.SquaredDeviation(58, on=TARGET, name="b", weight=10),
+        ss.SquaredOverdose(40, on=REST, name="c", weight=0.5, priority=2),
+    ]
+    plans = ss.front(plan(objectives=aims), ["a", "b"], 5)
+    assert len(plans) == 5
+    assert_well_spread(values(plans))
+    for result in plans:
+        a, b, c = (term["weight"] for term in result.outline["objective"])
+        assert (max(a / 3, b / 10), c) == (pytest.approx(1), 0.5)
+
+    def total(x, t):
+        organ, rest = (np.mean(np.maximum(M @ x - d, 0) ** 2) for M, d in over)
+        return (a * organ + b * target_miss(x) + c * rest) / 100
+
+    over = (ON_ORGAN, 10), (ON_REST, 40)
+    assert result.total == pytest.approx(100 * lowest(total), rel=2e-3)
 
 
 def test_an_end_with_many_optima_is_the_best_of_them():

@@ -1,5 +1,7 @@
 """Well-spread plans on the Pareto front of two objectives. Each lowers a weighted sum of them.
 
+The problem's other objectives stay in that sum, at their own weights.
+
 The plans come in rounds, whose members are independent. The rounds depend on the results alone,
 so the front is the same on any number of workers.
 """
@@ -21,7 +23,7 @@ from supersplit.model.start import WarmStart
 _ROUGH_GAP = 0.02  # the first solves only measure how far apart the ends are
 _END_GAP = 0.25  # of the gap: an end's solve must notice the slight weight of the other objective
 _LEAST_SIZE = 0.01  # of its range: an optimum nearer to 0 has no size to take a share of
-_SPARE = 3  # rounds that may be spent on plans that turn out dominated, or alike
+_SPARE = 4  # rounds that may be spent on plans that turn out dominated, or alike
 _SAMPLES = np.linspace(0, 1, 201)[1:-1, None]
 
 
@@ -33,9 +35,9 @@ class Subproblem:
     options: dict[str, Any]
 
     def problem(self, problem: Problem) -> Problem:
-        """The other objectives have no weight, and none has a priority or a goal."""
+        """The other objectives keep their weights. None has a priority or a goal."""
         objectives = [
-            replace(term, weight=self.weights.get(placed.name, 0.0), priority=1, goal=None)
+            replace(term, weight=self.weights.get(placed.name, term.weight), priority=1, goal=None)
             for term, placed in zip(problem.objectives, problem.model.objectives, strict=True)
         ]
         return replace(problem, A=problem.operator, objectives=objectives)
@@ -74,6 +76,10 @@ class Front:
             raise InputError("loosen: a front needs bounds that can be met; ease them first")
         self.signs = np.array([replace(terms[name], weight=1.0).sign for name in self.names])
         self.gap, self.convex = options.gap, problem.model.is_convex
+        self.others = [n for n, term in terms.items() if term.weight and n not in self.names]
+        self.most = np.array([(self.others and terms[n].weight) or 1.0 for n in self.names])
+        """Beside other objectives the scale of the weights matters. Then one of the two has its
+        stated weight and the other at most its own, so the stated problem lies on the front."""
 
     def trace(self, solve_all: SolveAll) -> list[Result]:
         """From the best in the first objective to the best in the second."""
@@ -101,9 +107,14 @@ class Front:
     def _subproblem(self, weights: Array, **options: Any) -> Subproblem:
         return Subproblem(dict(zip(self.names, weights.tolist(), strict=True)), options)
 
+    def _scaled(self, weights: Array) -> Array:
+        scaled: Array = weights / (weights / self.most).max()
+        return scaled
+
     def _rounds(self, plans: list[_Plan]) -> Iterator[list[Subproblem]]:
         """`plans` has what the earlier rounds have found."""
-        yield [self._subproblem(weights, gap=max(self.gap, _ROUGH_GAP)) for weights in np.eye(2)]
+        rough = max(self.gap, _ROUGH_GAP)
+        yield [self._subproblem(weights, gap=rough) for weights in np.diag(self.most)]
         yield [self._end(plan, plans) for plan in plans]
         spare = _SPARE
         while spare and 1 < len(known := self._undominated(plans)) < self.points:
@@ -118,6 +129,8 @@ class Front:
         weights = np.ones(2)
         other = max(ranges[1 - own], _LEAST_SIZE * sizes[1 - own])
         weights[1 - own] = (1 - _END_GAP) * self.gap * (sizes[own] or 1.0) / (other or 1.0) or 1e-9
+        weights *= self.most[own]
+        weights[1 - own] = min(weights[1 - own], self.most[1 - own] if self.others else np.inf)
         return self._subproblem(weights, start=rough.result, gap=_END_GAP * self.gap)
 
     def _undominated(self, plans: list[_Plan]) -> list[_Plan]:
@@ -127,6 +140,13 @@ class Front:
             gains = kept[-1].values - plan.values if kept else np.full(2, np.inf)
             if gains[1] > 0 and (np.abs(gains) > _END_GAP * self.gap * np.abs(plan.values)).any():
                 kept.append(plan)
+        for own in (0, 1):  # an end gives way to a neighbour that is as good in its objective
+            while len(kept) > 2:
+                end, near, far = (kept[i].values[own] for i in (0, 1, -1))
+                if near - end > _END_GAP * self.gap * _LEAST_SIZE * (far - end):
+                    break
+                del kept[0]
+            kept.reverse()
         return kept
 
     def _between(self, known: list[_Plan]) -> list[Subproblem]:
@@ -140,6 +160,7 @@ class Front:
         for arc, count in zip(arcs, pieces, strict=True):
             if count > 1:
                 weights, share = arc.at(count // 2 / count)
+                weights = self._scaled(weights)
                 start = self._mixed(arc.left, arc.right, weights, share)
                 subproblems.append(self._subproblem(weights, start=start))
         return subproblems
@@ -163,12 +184,15 @@ class Front:
             if (v := one.subgradients.get(name)) is not None
             and np.shape(other.subgradients.get(name, ())) == v.shape
         }
+        for name in one.subgradients.keys() & other.subgradients.keys() & set(self.others):
+            subgradients[name] = (1 - share) * one.subgradients[name]
+            subgradients[name] += share * other.subgradients[name]
         return WarmStart(x, multipliers, subgradients)
 
     def _noted(self, results: list[Result]) -> list[Result]:
         notes = []
-        if len(results[0].objectives) > 2:
-            notes.append(f"On this front only {' and '.join(self.names)} have a weight.")
+        if self.others:
+            notes.append(f"The other objectives keep their weights: {', '.join(self.others)}.")
         if len(results) < self.points:
             notes.append(f"Only {len(results)} of the {self.points} plans of the front were found.")
         return [replace(result, notes=(*result.notes, *notes)) for result in results]
@@ -195,4 +219,4 @@ class _Arc:
         """The weights that lead to this share of its length, and that point's on the chord."""
         i = self.lengths.searchsorted(share * self.lengths[-1])
         weights = np.abs(self._tangents[i, ::-1]) / self._units
-        return weights / weights.max(), float(self._way[i] / self._way[-1])
+        return weights, float(self._way[i] / self._way[-1])
