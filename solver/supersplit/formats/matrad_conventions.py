@@ -57,7 +57,13 @@ def read_conventions(workspace: Tree, pyradplan: bool, case: Case) -> Convention
             "Fractions: x, y and all doses here are for the WHOLE COURSE, as in pyRadPlan's "
             "optimizer, which does not divide by the fractions."
         )
-        if _text(plan.get("radiationMode")) == "carbon":
+        if not number(struct(plan.get("propOpt")).get("convert_dose_objectives"), 1):
+            case.warnings.append(
+                "pln turns convert_dose_objectives off, so an objective may be on another "
+                "quantity, such as LET x dose. pyRadPlan does not save which. All objectives are "
+                "applied to PHYSICAL dose here: delete those that are not meant for it."
+            )
+        elif _text(plan.get("radiationMode")) == "carbon":
             _warn_of_biology("RBExDose, as pyRadPlan does for carbon", case)
         return Conventions(True)
     if fractions := case.plan.get("fractions"):

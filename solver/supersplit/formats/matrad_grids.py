@@ -13,19 +13,22 @@ from supersplit.formats.matlab import number, struct
 
 _UNEVEN = 1e-3
 """Of the spacing: how far a voxel may lie from its place on an even axis."""
+_SKEW = 1e-3  # DICOM's direction cosines are often written with only four or five digits
 
 
 @dataclass(frozen=True, eq=False)
 class VoxelGrid:
     """MATLAB's (y, x, z) in Fortran order, held as (z, x, y) in C order: the same numbering.
 
-    `resolution` is the spacing that the source states. `tilted` axes are not the patient's.
+    `resolution` is the spacing that the source states. `direction` is set if the axes are not the
+    patient's: its columns say which way z, x and y run from the first voxel. pyRadPlan's `axes`
+    rise from that voxel whichever way they run.
     """
 
     shape: tuple[int, ...]
     axes: tuple[Array, ...] | None
     resolution: tuple[float, ...] = (math.nan,) * 3
-    tilted: bool = False
+    direction: Array | None = None
 
     @classmethod
     def of(cls, given: Any) -> "VoxelGrid | None":
@@ -52,8 +55,7 @@ class VoxelGrid:
             return None
         limits.check_shape(shape)
         resolution = tuple(number(struct(given.get("resolution")).get(name)) for name in "zxy")
-        direction = np.ravel(given.get("direction", np.eye(3)))
-        return cls(shape, axes, resolution, not np.array_equal(direction, np.eye(3).ravel()))
+        return cls(shape, axes, resolution, _direction(given.get("direction", np.eye(3))))
 
     @property
     def size(self) -> int:
@@ -72,7 +74,7 @@ class VoxelGrid:
 
     def coordinates(self) -> Tree:
         """The keys of a `Plan` that place this grid in the patient, if it is even."""
-        if self.axes is None or self.tilted:
+        if self.axes is None or self.direction is not None:
             return {}
         for axis, step in zip(self.axes, self.steps, strict=True):
             if not np.abs(axis - axis[0] - step * np.arange(axis.size)).max() < _UNEVEN * abs(step):
@@ -102,12 +104,40 @@ class VoxelGrid:
             if self.shape != other.shape:
                 raise InputError("the CT grid and the dose grid differ, but lack axes x, y and z")
             return None
-        if all(map(np.array_equal, self.axes, other.axes)):
+        own, others = (np.eye(3) if g.direction is None else g.direction for g in (self, other))
+        if all(map(np.array_equal, (*self.axes, own), (*other.axes, others))):
             return None
         rims = [abs(step) / 2 * to_edges for step in other.steps]
-        z, x, y = np.ix_(*map(_nearest, self.axes, other.axes, rims))
+        centres = _seen_from(self.axes, own, other.axes, others)
+        z, x, y = map(_nearest, centres, other.axes, rims)
         flat = (z * other.shape[1] + x) * other.shape[2] + y
         return np.where((z < 0) | (x < 0) | (y < 0), -1, flat).ravel()
+
+
+def _direction(given: Any) -> Array | None:
+    """ITK's matrix over (x, y, z), as one over (z, x, y). None for the patient's own axes."""
+    matrix = numeric(given, "a direction matrix").astype(float)
+    if matrix.size != 9:
+        raise InputError(f"its direction has {matrix.size} numbers, not 3 x 3")
+    matrix = matrix.reshape(3, 3)[np.ix_((2, 0, 1), (2, 0, 1))]
+    if not np.abs(matrix.T @ matrix - np.eye(3)).max() < _SKEW:
+        raise InputError("its direction does not give three unit axes at right angles")
+    return None if np.array_equal(matrix, np.eye(3)) else matrix
+
+
+def _seen_from(
+    axes: tuple[Array, ...], direction: Array, frame: tuple[Array, ...], frame_direction: Array
+) -> list[Array]:
+    """A grid's centres along each axis of another grid. The three arrays broadcast to the grid."""
+    first, frame_first = (np.array([axis[0] for axis in grid]) for grid in (axes, frame))
+    start = frame_first + np.linalg.solve(frame_direction, first - frame_first)
+    alike = np.array_equal(direction, frame_direction)
+    turn = np.eye(3) if alike else np.linalg.solve(frame_direction, direction)
+    offsets = np.ix_(*(axis - axis[0] for axis in axes))
+    return [
+        begin + sum(share * offset for share, offset in zip(row, offsets, strict=True) if share)
+        for begin, row in zip(start, turn, strict=True)
+    ]
 
 
 def _nearest(points: Array, axis: Array, rim: float) -> IndexArray:
