@@ -27,6 +27,8 @@ from supersplit.core.spec import Spec, parameters
 if TYPE_CHECKING:
     from supersplit.core.cones import Form
 
+_SPARSEST = 10_000  # cells of a block's own grid for each entry; reports draw the whole grid
+
 
 @dataclass(frozen=True, eq=False)
 class Region:
@@ -52,15 +54,19 @@ class Block(Spec):
     """A named subvector of x or y, by 0-based indices or a boolean mask.
 
     `shape` gives the block a grid of its own, such as one beam's fluence map, which its entries
-    fill in the order listed. Without it the block lies on the grid of its space.
+    fill in the order listed. Without it the block lies on the grid of its space. If the entries
+    do not fill their grid, `cells` gives the flat position of each on it, in C order.
     """
 
     name: Annotated[str, Text()]
     space: Annotated[str, Choice("x", "y")]
     indices: Annotated[NDArray[Any], Indices()]
     shape: Annotated[tuple[int, ...] | None, SHAPE] = None
+    cells: Annotated[NDArray[Any] | None, Indices()] = None
 
     def validate(self) -> None:
+        if self.cells is not None and self.shape is None:
+            raise InputError("cells: needs the shape of the grid that they lie on")
         if self.name in ("x", "y"):
             raise InputError(f"a block cannot be named {self.name!r}: that is a whole space")
 
@@ -76,9 +82,25 @@ class Block(Spec):
                 )
         if self.shape is None:
             return Region(self.name, self.space, at, at.size, space.grid, at)
+        if self.cells is not None:
+            with within("cells"):
+                return Region(self.name, self.space, at, at.size, self.shape, self._cells(at.size))
         if math.prod(self.shape) != at.size:
             raise InputError(f"shape {self.shape} does not match its {at.size} indices")
         return Region(self.name, self.space, at, at.size, self.shape)
+
+    def _cells(self, count: int) -> IndexArray:
+        assert self.cells is not None and self.shape
+        cells, size = self.cells, math.prod(self.shape)
+        if size > _SPARSEST * count:
+            raise InputError(f"a grid of {size} cells is too large for {count} entries")
+        cells = np.flatnonzero(flattened(cells, size, self.shape)) if cells.dtype == bool else cells
+        if cells.size != count or cells.max() >= size:
+            raise InputError(f"expected {count} positions from 0 to {size - 1}, one for each index")
+        return cells
+
+
+_ROBUST = Choice("nominal", "expected", "worst", "composite", "voxelwise")
 
 
 class _Target(Field):
@@ -90,10 +112,14 @@ class _Target(Field):
 
 @dataclass(frozen=True, eq=False)
 class Term(Spec):
-    """A constraint or an objective, `on` "x", "y", a Block or the name of one."""
+    """A constraint or an objective, `on` "x", "y", a Block or the name of one.
+
+    `robust` says how a term on y counts in the problem's scenarios.
+    """
 
     on: Annotated[str | Block, _Target()] = field(kw_only=True)
     name: Annotated[str | None, Text()] = field(default=None, kw_only=True)
+    robust: Annotated[str, _ROBUST] = field(default="nominal", kw_only=True)
 
     @property
     def target(self) -> str:
@@ -104,7 +130,10 @@ class Term(Spec):
         return self.name or f"{self.kind}:{self.target}"
 
     def to_tree(self) -> Tree:
-        return super().to_tree() | {"on": self.target}
+        tree = super().to_tree() | {"on": self.target}
+        if self.robust == "nominal":  # so that an earlier release reads the tree too
+            del tree["robust"]
+        return tree
 
     def conic(self, size: int) -> "Form | None":
         """The term as a cone program on `size` entries, if it is one."""
