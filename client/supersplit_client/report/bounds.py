@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from supersplit.core.fields import NO_BOUND, Array, Tree
-from supersplit.model.display import number
+from supersplit.model.display import amount, number
 from supersplit_client.report.study import Part, Subject
 from supersplit_client.report.words import Words
 
@@ -45,7 +45,14 @@ class Reading:
 
 
 def read(term: Tree, part: Part, words: Words) -> Reading:
-    return _NOTATIONS.get(term["kind"], _by_parameters)(term, part, words)
+    reading = _NOTATIONS.get(term["kind"], _by_parameters)(term, part, words)
+    if answer := term.get("answer"):
+        reading = replace(reading, asked=answer.text, achieved=amount(answer.value, answer.unit))
+    if not (part.scenarios and (robust := term.get("robust"))):
+        return reading
+    where = "of the expected values" if robust == "expected" else "in every scenario"
+    nominal = " (nominal)" if reading.achieved and not answer else ""
+    return replace(reading, asked=f"{reading.asked}, {where}", achieved=reading.achieved + nominal)
 
 
 def marks(part: Part, words: Words) -> list[Mark]:
@@ -79,7 +86,7 @@ def prescription(part: Part) -> float:
 def entry_bounds(subject: Subject, part: Part) -> tuple[Array, Array]:
     """The bounds that all boxes together put on each entry of a part."""
     lower, upper = np.full(part.whole.size, -np.inf), np.full(part.whole.size, np.inf)
-    for term in subject.result.outline["constraint"]:
+    for term in (term for term in subject.constraints if term.get("robust") != "expected"):
         if term["kind"] == "box" and (on := subject.parts[term["on"]]).space == part.space:
             lower[on.index] = np.maximum(lower[on.index], _side(term, "lower"))
             upper[on.index] = np.minimum(upper[on.index], _side(term, "upper"))

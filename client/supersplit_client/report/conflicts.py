@@ -57,19 +57,23 @@ def entries(subject: Subject) -> Table:
     groups = []
     for conflict in _conflicts(subject):
         term, part, sizes = conflict.term, conflict.part, np.abs(conflict.multipliers)
-        if term["kind"] != "box" or not sizes.any():
+        if term["kind"] != "box" or term.get("robust") == "expected" or not sizes.any():
             continue
-        in_space = np.arange(part.whole.size)[part.index]
+        in_space, result = np.arange(part.whole.size)[part.index], subject.result
+        robust = sizes.size > in_space.size  # then the scenarios' entries follow one another
+        names = [f" in {name}" for name in result.outline["probabilities"]] if robust else [""]
+        wholes = [part.whole, *part.scenarios]
         shape = subject.parts[part.space].shape or (part.whole.size,)
         rows = []
         for i in np.argsort(-sizes, kind="stable")[: min(_MOST_ENTRIES, np.count_nonzero(sizes))]:
             side, sign = ("upper", "≤") if conflict.multipliers[i] > 0 else ("lower", "≥")
-            bound = np.broadcast_to(np.ravel(term[side]), sizes.shape)[i]
-            place = ", ".join(map(str, np.unravel_index(in_space[i], shape)))
+            scenario, entry = divmod(int(i), in_space.size)
+            bound = np.broadcast_to(np.ravel(term[side]), in_space.shape)[entry]
+            place = ", ".join(map(str, np.unravel_index(in_space[entry], shape)))
             rows.append(
                 [
-                    Cell(f"{part.space}[{place}] {sign} {number(bound, 6)}"),
-                    Cell(number(part.whole[in_space[i]]), numeric=True),
+                    Cell(f"{part.space}[{place}] {sign} {number(bound, 6)}{names[scenario]}"),
+                    Cell(number(wholes[scenario][in_space[entry]]), numeric=True),
                     Cell(f"{sizes[i] / sizes.sum():.1%}", numeric=True),
                 ]
             )
@@ -81,7 +85,7 @@ def _conflicts(subject: Subject) -> Iterator[_Conflict]:
     result = subject.result
     if result.certificate is None:
         raise InputError(f"the result is {result.status}, so it has no conflicts to show")
-    terms = {term["name"]: term for term in result.outline["constraint"]}
+    terms = {term["name"]: term for term in subject.constraints}
     for name, share in list(conflicts(result).items())[:MOST_BARS]:
         part = subject.parts[terms[name]["on"]]
         yield _Conflict(terms[name], part, share, result.certificate.multipliers[name])

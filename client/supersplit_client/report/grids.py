@@ -36,21 +36,20 @@ class Grid:
     def of(cls, subject: Subject, part: Part, outlined: Iterable[str]) -> "Grid":
         full = part.shape or (part.values.size,)
         axes = tuple(axis for axis, length in enumerate(full) if length > 1)
-        shape = tuple(full[axis] for axis in axes)
         masks = {}
         for name in outlined:
             block = subject.parts.get(name)
             if block and block.space == part.space and block is not part:
                 mask = np.zeros(part.whole.size, bool)
                 mask[block.index] = True
-                if (mask := mask[part.index].reshape(shape)).any():
+                if (mask := part.on_grid(mask[part.index])).any():
                     masks[name] = mask
         masks = dict(sorted(masks.items(), key=lambda item: -np.count_nonzero(item[1])))
         lower, upper = entry_bounds(subject, part)
         values = part.values
         beyond = (values < lower - subject.tolerance) | (values > upper + subject.tolerance)
         return cls(
-            values.reshape(shape), axes, masks, beyond.reshape(shape), Anatomy.of(subject, part)
+            part.on_grid(values), axes, masks, part.on_grid(beyond), Anatomy.of(subject, part)
         )
 
     def planes(self) -> list[Plane]:

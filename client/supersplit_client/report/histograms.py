@@ -9,15 +9,17 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from supersplit.core.fields import Array
 from supersplit_client.report.bounds import Mark, Role, marks
 from supersplit_client.report.drawing import DASHES, INK, LITERAL, dress, legend, panels, with_unit
 from supersplit_client.report.grids import extent
-from supersplit_client.report.study import COLOURS, Shown, Study, Subject
+from supersplit_client.report.study import COLOURS, Part, Shown, Study, Subject
 from supersplit_client.report.words import Words
 
 _POINTS = 200
+_BAND = 0.22  # its opacity
 _MOST_MARKS = 12  # of one block
 _MARKERS: dict[Role, tuple[str, str]] = {
     "lower": ("^", "lower bound"),
@@ -73,6 +75,11 @@ def histograms(
             dashes = DASHES[study.drawn.index(subject)]
             (line,) = axes.plot([left, *across], [100, *up], ls=dashes, lw=1.8, label=part.name)
             drawn.append((part.name, line))
+            if part.scenarios:
+                shaded = axes.fill_between(
+                    *band(part), alpha=_BAND, lw=0, label=f"band of {part.name}"
+                )
+                drawn.append((part.name, shaded))
         sharing = Counter(mark for _, mark in placed)
         for (name, mark), subject in placed.items():
             sharing[mark] -= 1
@@ -94,6 +101,8 @@ def histograms(
     if study.compares:
         styles = zip(study.drawn, DASHES, strict=False)
         keys += [(Line2D([], [], color=INK, ls=dashes), s.label) for s, dashes in styles]
+    if any(part.scenarios for members in groups.values() for _, part in members):
+        keys.append((Patch(color=INK, alpha=_BAND, lw=0), "range over the scenarios"))
     for role, (marker, label) in _MARKERS.items():
         if role in roles:
             keys.append((Line2D([], [], color=INK, marker=marker, ls=""), label))
@@ -116,6 +125,14 @@ def curve(values: Array) -> tuple[Array, Array]:
         ranks = np.unique(np.r_[by_rank, by_value, by_value - 1].clip(0, size - 1))
     above = np.stack([size - ranks, size - ranks - 1], axis=1).reshape(-1)
     return np.repeat(ascending[ranks], 2), 100 * above / max(size, 1)
+
+
+def band(part: Part) -> tuple[Array, Array, Array]:
+    """Values, with the least and the greatest share that reaches each in any scenario."""
+    each = [np.sort(whole[part.index]) for whole in (part.whole, *part.scenarios)]
+    levels = np.linspace(*extent(each), 2 * _POINTS)
+    shares = 100 - 100 * np.array([own.searchsorted(levels) for own in each]) / each[0].size
+    return levels, shares.min(axis=0), shares.max(axis=0)
 
 
 def _total_axis(axes: Axes, members: Shown) -> None:
@@ -141,7 +158,8 @@ def _placed(members: Shown, words: Words) -> dict[tuple[str, Mark], Subject]:
 
 def _limits(members: Shown, marked: list[Mark], words: Words) -> tuple[float, float]:
     """Room for the values and the marks, but not for a mark so far off as to crush the curves."""
-    low, high = extent((part.values for _, part in members), from_zero=words.dose)
+    values = (whole[part.index] for _, part in members for whole in (part.whole, *part.scenarios))
+    low, high = extent(values, from_zero=words.dose)
     reach = 3 * (high - low)
     met_by_far = {"lower": (low - reach, np.inf), "upper": (-np.inf, high + reach)}
     for mark in marked:

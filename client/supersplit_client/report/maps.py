@@ -119,7 +119,7 @@ def tiles(study: Study, shown: Shown) -> Figure:
     figure, all_axes = panels(len(shown), columns, (min(10 / columns, 3.4), 11 / max(columns, 4)))
     scale = _scale(study, [part for _, part in shown])
     for axes, (subject, part) in zip(all_axes, shown, strict=True):
-        values = part.values.reshape([length for length in part.shape or () if length > 1])
+        values = part.on_grid(part.values, np.nan)
         _image(axes, values, scale, values.shape[0] / values.shape[1])
         lines = [subject.label] * study.compares + [part.name]
         title = "\n".join(printable(line, 18) for line in lines)

@@ -7,13 +7,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 import supersplit
 from supersplit.core.errors import InputError, unknown
 from supersplit.core.fields import Array, IndexArray, Tree, expected
+from supersplit.model.criteria import as_plain
 from supersplit.model.plan import Plan
 from supersplit.model.result import Result
 from supersplit_client.report.words import DOSE, NEUTRAL, WEIGHT, Words, is_dose
@@ -32,7 +33,11 @@ MOST_DRAWN = 6
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A block of one result, or a whole space. `shape` is its own grid, if it has one."""
+    """A block of one result, or a whole space. `shape` is its own grid, if it has one.
+
+    If the entries do not fill that grid, `cells` are their places. Among the `constraints`, a
+    criterion is the ordinary set that it stands for. `scenarios` has the whole of each other y.
+    """
 
     name: str
     space: str
@@ -42,6 +47,16 @@ class Part:
     unit: str | None
     constraints: list[Tree]
     objectives: list[Tree]
+    cells: IndexArray | None = None
+    scenarios: tuple[Array, ...] = ()
+
+    def on_grid(self, values: Any, empty: float = 0) -> Any:
+        """A value for each entry, on the axes of the grid that are longer than one cell."""
+        full = self.shape or (values.size,)
+        if self.cells is not None:
+            placed = np.full(math.prod(full), empty, values.dtype)
+            placed[self.cells], values = values, placed
+        return values.reshape([length for length in full if length > 1])
 
     @property
     def values(self) -> Array:
@@ -77,12 +92,24 @@ class Subject:
         return Plan.of(self.result.outline)
 
     @cached_property
+    def constraints(self) -> list[Tree]:
+        """Those that are enforced. A criterion is its ordinary set, with its `answer`."""
+        answers = {answer.name: answer for answer in self.result.criteria}
+        return [
+            as_plain(term, self.result) | {"answer": answers[term["name"]]}
+            if term["name"] in answers
+            else term
+            for term in self.result.outline["constraint"]
+            if term.get("enforce", True)
+        ]
+
+    @cached_property
     def parts(self) -> dict[str, Part]:
         """The blocks in their order, then y and x."""
         outline = self.result.outline
         terms = defaultdict(list)
-        for role in ("constraint", "objective"):
-            for term in outline[role]:
+        for role, listed in (("constraint", self.constraints), ("objective", outline["objective"])):
+            for term in listed:
                 terms[role, term["on"]].append(term)
         spaces = {space: outline[space] | {"space": space} for space in "yx"}
         return {
@@ -95,6 +122,8 @@ class Subject:
                 outline[table["space"]].get("unit"),
                 terms["constraint", name],
                 terms["objective", name],
+                np.asarray(table["cells"], np.intp) if "cells" in table else None,
+                tuple(self.result.scenarios.values()) if table["space"] == "y" else (),
             )
             for name, table in (outline["blocks"] | spaces).items()
         }

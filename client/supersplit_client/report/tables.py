@@ -7,7 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from supersplit.core.fields import Array
-from supersplit.model.display import LEVEL_HEADS, level_rows, number, percent
+from supersplit.model.display import (
+    LEVEL_HEADS,
+    criteria_table,
+    has_proof,
+    level_rows,
+    number,
+    percent,
+)
 from supersplit.model.prices import prices
 from supersplit.model.result import Status
 from supersplit_client.report.bounds import definition, read, spelled
@@ -46,7 +53,7 @@ def results(study: Study) -> Table:
     groups = []
     for subject in study.subjects:
         result = subject.result
-        gap = "not proved" if result.gap is None else percent(result.gap)
+        gap = percent(result.gap) if result.gap is not None and has_proof(result) else "not proved"
         row = [
             Cell(result.status, status=result.status),
             *(_figure(result.objectives.get(name), 6) for name in names),
@@ -91,7 +98,7 @@ def constraints(study: Study) -> Table:
     found: dict[str, list[tuple[Subject, dict[str, object]]]] = {}
     broken: dict[str, float] = {}
     for subject in study.subjects:
-        for term in subject.result.outline["constraint"]:
+        for term in subject.constraints:
             name = term["name"]
             found.setdefault(name, []).append((subject, term))
             if (violation := subject.result.violations[name]) > subject.tolerance:
@@ -110,15 +117,46 @@ def constraints(study: Study) -> Table:
     return Table([*heads, "Worst violation", "Status"], groups, len(found) - len(groups))
 
 
+def criteria(subject: Subject) -> Table:
+    """The protocol: each criterion with what was achieved, by structure."""
+    heads, rows = criteria_table(subject.result)
+    groups: dict[str, list[list[Cell]]] = {}
+    for answer, (on, asked, achieved, verdict, *spread) in zip(
+        subject.result.criteria, rows, strict=True
+    ):
+        status: Status = "feasible" if answer.passed else "infeasible"
+        cells = [Cell(asked), Cell(achieved, numeric=True), Cell(verdict, status=status)]
+        groups.setdefault(on, []).append([*cells, *(Cell(text, numeric=True) for text in spread)])
+    return Table(["Structure", *heads[1:]], [(Cell(on), own) for on, own in groups.items()])
+
+
+def scenarios(subject: Subject) -> Table:
+    """Each scenario's probability, and the range of each block that has a term."""
+    result, unit = subject.result, subject.parts["y"].unit
+    blocks = (p for p in subject.parts.values() if p.is_block and p.space == "y")
+    parts = [part for part in blocks if part.constraints or part.objectives][:_MOST_COLUMNS]
+    doses = [result.in_scenarios(part.name) for part in parts]
+    groups = []
+    for name, probability in list(result.outline["probabilities"].items())[:_MOST_ROWS]:
+        ranges = ([reached_by(np.sort(each[name]), p) for p in (95, 5)] for each in doses)
+        texts = (" to ".join(aligned(ends, result.y)) for ends in ranges)
+        groups.append((Cell(name), [[_figure(probability, 3), *(Cell(t, True) for t in texts)]]))
+    heads = ["Scenario", "Probability", *(with_unit(part.name, unit) for part in parts)]
+    return Table(heads, groups, len(result.scenarios) + 1 - len(groups))
+
+
 def costliest(study: Study) -> Table:
     """The constraints that hold the total up, highest price first."""
     rows: dict[str, list[list[Cell]]] = {}
     for subject in study.subjects:
-        terms = {term["name"]: term for term in subject.result.outline["constraint"]}
+        terms = {term["name"]: term for term in subject.constraints}
         for name, price in prices(subject.result).items():
             part = subject.parts[terms[name]["on"]]
             asked = read(terms[name], part, study.words(part.space)).asked
-            gain = Cell(f"{number(price, 3)} per {part.unit or 'unit'}", numeric=True)
+            unit = part.unit or "unit"
+            if "answer" in terms[name] and subject.plan.to_total != 1:
+                unit += " of y"  # not of the course, in which the criterion is worded
+            gain = Cell(f"{number(price, 3)} per {unit}", numeric=True)
             rows.setdefault(name, []).append([*label(study, subject), Cell(asked), gain])
     groups = [(Cell(name), rows[name]) for name in list(rows)[:_MOST_PRICES]]
     heads = ["Bound", *["Result"] * study.compares, "Asked", "Gain from easing it"]

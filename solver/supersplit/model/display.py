@@ -21,6 +21,9 @@ _STOPS = {
     "cancelled": "was cancelled",
 }
 _LIMITS = {"iteration-limit": "max_iterations", "time-limit": "time_limit"}
+_SIGNED = ("linear", "quadratic", "poisson", "custom")  # objectives for which 0 is not a floor
+_JUDGED = {"expected": "of the expected dose"}
+_JUDGED |= dict.fromkeys(("worst", "voxelwise"), "in every scenario")
 _NAMED_CONFLICTS = 3
 _NOTEBOOK_ROWS = 12
 
@@ -45,14 +48,23 @@ def verdict(result: Result) -> str:
             f"(the gap between them is at least {margin})."
         )
     proximity, tolerance = _told_apart(result.proximity, result.options["tolerance"])
+    if result.reason == "evaluated" and result.status != "feasible":
+        if result.proximity <= result.options["tolerance"]:
+            return "Not feasible: this point fails a count of voxels or a minimum weight."
+        return (
+            f"Not feasible: this point misses the constraints (proximity {proximity}, above the "
+            f"tolerance of {tolerance})."
+        )
     if result.status == "feasible":
         return (
             f"Feasible: all constraints are met to within the tolerance of {tolerance} "
             f"(proximity {proximity})."
         )
+    near = result.proximity <= result.options["tolerance"]
+    miss = "where a count is not met" if near else f"above the tolerance of {tolerance}"
     return (
         f"Unfinished: the solver {_STOPS.get(result.reason, 'stopped')} at proximity {proximity}, "
-        f"above the tolerance of {tolerance}, without settling whether a solution exists."
+        f"{miss}, without settling whether a solution exists."
     )
 
 
@@ -61,6 +73,9 @@ def optimality(result: Result) -> str:
 
     Of any other run, what loosening has found; or else nothing.
     """
+    if result.reason == "evaluated":
+        total = f" Its total is {number(result.total or 0.0, 6)}." if result.objectives else ""
+        return f"It was evaluated as it is, and nothing was solved.{total}"
     if result.status != "feasible":
         return _loosened(result)
     if not result.objectives:
@@ -76,12 +91,41 @@ def optimality(result: Result) -> str:
         return f"{stop}. The objectives were lowered level by level, not as one total."
     if result.total is not None:
         stop += f" at a total of {number(result.total, 6)}"
-    if result.bound is None:
+    if not has_proof(result) or result.bound is None:
         return f"{stop}. Nothing is proved about how far that is from the optimum."
     bound = _proved(result.bound, 6, ROUND_FLOOR)
     if result.gap is None or not result.gap < 1:  # a share of a total near 0 says nothing
         return f"{stop}. The optimum is proved to be at least {bound}."
     return f"{stop}, at most {percent(result.gap)} above the optimum (proved bound {bound})."
+
+
+def has_proof(result: Result) -> bool:
+    """Whether the bound says anything. That a sum of squares or of doses is at least 0 does not."""
+    if result.bound is None:
+        return False
+    signed = any(term["kind"] in _SIGNED for term in result.outline["objective"])
+    return signed or result.bound > 0 or (result.total or 0.0) <= result.options["tolerance"]
+
+
+def criteria_table(result: Result) -> tuple[list[str], list[list[str]]]:
+    """The heads and the rows. With scenarios, each criterion's worst case is there too."""
+    heads, rows = ["On", "Criterion", "Achieved", "Verdict"], []
+    for answer in result.criteria:
+        remarks = [_JUDGED.get(answer.robust, "")] * bool(result.scenarios)
+        remarks += ["not enforced"] * (not answer.enforce)
+        asked = ", ".join(filter(None, [answer.text, *remarks]))
+        row = [answer.on, asked, amount(answer.value, answer.unit)]
+        row.append("pass" if answer.passed else "FAIL")
+        if result.scenarios:
+            worst = f"{amount(answer.worst, answer.unit)} in {answer.worst_scenario}"
+            passes = f"{len(answer.passed_in)} of {len(result.scenarios) + 1}"
+            row += [amount(answer.nominal, answer.unit), worst, passes]
+        rows.append(row)
+    return heads + ["Nominal", "Worst case", "Scenarios passed"] * bool(result.scenarios), rows
+
+
+def amount(value: float, unit: str) -> str:
+    return number(value, 5 if unit.endswith("Gy") else 4) + ("" if unit == "%" else " ") + unit
 
 
 def _loosened(result: Result) -> str:
@@ -146,6 +190,8 @@ def notes(result: Result) -> list[str]:
 
 def advice(result: Result) -> list[str]:
     """What to try next, as sentences of plain text. Empty if there is nothing to improve."""
+    if result.reason == "evaluated":
+        return []
     if result.status != "feasible" and result.levels and result.levels[0].reached is not None:
         return _after_loosening(result)
     if result.certificate:
@@ -226,6 +272,8 @@ def result_html(result: Result) -> str:
     parts += [f"<p><b>{escape(warning)}</b></p>" for warning in warnings(plan)]
     if result.levels:
         parts.append(_rows(LEVEL_HEADS, level_rows(result)))
+    if result.criteria:
+        parts.append(_rows(*criteria_table(result)))
     if result.objectives:
         parts.append(_table(("Objective", "Value"), [*result.objectives.items()], 6))
     if result.violations:

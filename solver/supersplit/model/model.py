@@ -13,6 +13,7 @@ from supersplit.core.fields import NO_BOUND, Array, IndexArray, Values
 from supersplit.core.kernels import kernel
 from supersplit.core.terms import Region, Term
 from supersplit.objectives.base import Objective
+from supersplit.objectives.robust import Worst, combined
 from supersplit.operators.base import Operator
 from supersplit.sets.base import Set
 from supersplit.sets.box import Box
@@ -148,7 +149,19 @@ class Model:
         return {placed.name: placed.term.violation(placed.of(x, y)) for placed in self.sets()}
 
     def values(self, x: Array, y: Array) -> dict[str, float]:
-        return {placed.name: placed.term.value(placed.of(x, y)) for placed in self.objectives}
+        """Composite objectives have their values in the scenario where their sum is worst."""
+        tied = self._composites
+        each = {p.name: tied[p.name].values(p.of(x, y)) for p in self.objectives if p.name in tied}
+        known = combined(tied, each) if tied else {}
+        return {
+            p.name: known[p.name] if p.name in known else p.term.value(p.of(x, y))
+            for p in self.objectives
+        }
+
+    @cached_property
+    def _composites(self) -> dict[str, Worst]:
+        terms = ((placed.name, placed.term) for placed in self.objectives)
+        return {name: term for name, term in terms if isinstance(term, Worst) and term.composite}
 
     def total(self, values: dict[str, float]) -> float:
         """The weighted sum by which feasible points are ranked."""

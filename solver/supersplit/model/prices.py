@@ -1,9 +1,11 @@
 """What each constraint costs: its multipliers, read as the gain from easing it by one unit."""
 
+from pkgutil import resolve_name
+
 import numpy as np
 
 from supersplit.core.fields import NO_BOUND, Array, Tree
-from supersplit.model.result import Result
+from supersplit.model.result import NOMINAL, Result
 
 _NEGLIGIBLE = 1e-4
 """Of the highest price. An interior-point method leaves a trace on bounds that do not bind."""
@@ -43,9 +45,23 @@ def _space(term: Tree, outline: Tree) -> str:
 
 def _price(term: Tree, w: Array, result: Result) -> float:
     """The derivative of the set's support function at w, with respect to its bound."""
+    if term["kind"] == "criterion":
+        term = resolve_name("supersplit.model.criteria:as_plain")(term, result)
+    if term.get("robust", NOMINAL) == NOMINAL or not result.scenarios:
+        at = result.outline["blocks"].get(term["on"], {}).get("indices", slice(None))
+        return _rate(term, w, getattr(result, _space(term, result.outline))[at])
+    each = result.in_scenarios(term["on"])
+    pairs = zip(np.split(w, len(each)), each.values(), strict=True)
+    return sum(_rate(term, own, z) for own, z in pairs)
+
+
+def _rate(term: Tree, w: Array, z: Array) -> float:
+    """In one scenario, whose entries are z."""
     match term["kind"]:
-        case "box" | "dose-volume" | "minimum-monitor-units":
+        case "box" | "dose-volume":
             return float(np.abs(w).sum())
+        case "minimum-monitor-units":  # the spots that are off gain nothing from a lower minimum
+            return float(np.abs(w[z > 0]).sum())
         case "mean":
             return abs(float(w.sum()))
         case "ball":
@@ -56,7 +72,5 @@ def _price(term: Tree, w: Array, result: Result) -> float:
         case "eud" if term["exponent"] == 1:
             return abs(float(w.sum()))
         case "eud":  # w is a multiple of the gradient, and <gradient, z> is the EUD itself
-            at = result.outline["blocks"].get(term["on"], {}).get("indices", slice(None))
-            z = getattr(result, _space(term, result.outline))[at]
             return abs(float(w @ z)) / float(term.get("upper") or term["lower"])
     return 0.0

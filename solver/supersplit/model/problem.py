@@ -9,21 +9,27 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from supersplit.core.errors import InputError, unknown, within
-from supersplit.core.fields import SHAPE, Files, Text, Tree, expected
+from supersplit.core.fields import SHAPE, Array, Files, Text, Tree, expected
 from supersplit.core.spec import Registry, parameters, table
 from supersplit.core.terms import Block, Region, Term
+from supersplit.model import display
+from supersplit.model.criteria import units_of
 from supersplit.model.model import Model, Placed, Space
 from supersplit.model.options import Options
 from supersplit.model.plan import Plan
+from supersplit.model.result import NOMINAL
+from supersplit.model.scenarios import Scenarios, check_robust
 from supersplit.objectives.base import OBJECTIVES, Objective
 from supersplit.operators.base import Operand, Operator
 from supersplit.operators.deferred import unread
 from supersplit.operators.foreign import as_operator
 from supersplit.operators.matrix import Matrix
 from supersplit.sets.base import SETS, Set
+from supersplit.sets.criterion import Criterion
 
 FORMAT = 1
-_KEYS = ("format", "operator", "x", "y", "plan", "blocks", "constraint", "objective", "solve")
+_KEYS = ["format", "operator", "x", "y", "plan", "blocks", "constraint", "objective", "solve"]
+_KEYS += ["scenarios", "probabilities"]
 
 T = TypeVar("T", bound=Term)
 
@@ -42,6 +48,10 @@ class Problem:
         x_shape, y_shape: the grid of that space, in C order; by default the operator's.
         x_unit, y_unit: units for reports, such as "Gy".
         plan: for a treatment plan, its fractions, RBE, coordinates, CT and warnings.
+        scenarios: name -> a further matrix of A's shape, such as that of a setup error. A is the
+            scenario "nominal". A term's `robust` says how it counts in them.
+        probabilities: name -> that scenario's. By default all are equally likely. If "nominal" is
+            left out, it takes what the others leave.
         options: defaults for `solve`, as in a problem file's [solve] table.
 
     Raises:
@@ -58,9 +68,12 @@ class Problem:
     x_unit: str | None = None
     y_unit: str | None = None
     plan: Plan | None = None
+    scenarios: Mapping[str, Any] = field(default_factory=dict)
+    probabilities: Mapping[str, float] = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)
     regions: Mapping[str, Region] = field(init=False, repr=False)
     model: Model = field(init=False, repr=False)
+    _scenarios: Scenarios = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         with within("operator"):
@@ -69,6 +82,10 @@ class Problem:
             del vars(self)["A"]  # see `__getattr__`
         elif isinstance(operator, Matrix):
             self._set("A", operator.matrix)  # so that what was converted can be freed
+        scenarios = Scenarios.of(operator, self.scenarios, self.probabilities)
+        self._set("_scenarios", scenarios)
+        self._set("scenarios", {name: _kept(own) for name, own in scenarios.others.items()})
+        self._set("probabilities", dict(self.probabilities))
         self._set("constraints", _all(self.constraints, Set, "constraints"))
         self._set("objectives", _all(self.objectives, Objective, "objectives"))
         self._set("blocks", self._gather_blocks())
@@ -85,13 +102,13 @@ class Problem:
         for block in self.blocks:
             with within(f"block {block.name!r}"):
                 regions[block.name] = block.region(regions[block.space])
-        sets = _place(self.constraints, regions, "constraint")
-        x, y = (
-            Space.of(regions[space].size, [p for p in sets if p.region.space == space])
-            for space in "xy"
-        )
         self._set("regions", regions)
-        self._set("model", Model(operator, x, y, _place(self.objectives, regions, "objective")))
+        stacked, sets = scenarios.stacked(), self._place(self.constraints, "constraint")
+        x, y = (
+            Space.of(size, [p for p in sets if p.region.space == space])
+            for space, size in (("x", n), ("y", stacked.shape[0]))
+        )
+        self._set("model", Model(stacked, x, y, self._place(self.objectives, "objective")))
         with within("solve"):
             self._set("options", dict(table(self.options)))
             Options.from_tree(self.options)
@@ -100,14 +117,68 @@ class Problem:
 
         def __getattr__(self, name):
             """A large matrix is read from its file when `A` is first asked for."""
-            return self.operator.matrix if name == "A" else object.__getattribute__(self, name)
+            if name != "A":
+                return object.__getattribute__(self, name)
+            return self._scenarios.operators[NOMINAL].matrix
 
     def through(self, operator: Operator) -> "Problem":
-        """This problem with another form of the same A. Its terms are shared, not checked again."""
+        """This problem with another form of the same `operator`. Its terms are shared."""
         problem = copy.copy(self)
-        problem._set("A", operator)
+        if not self.scenarios:
+            problem._set("A", operator)
+            problem._set("_scenarios", replace(self._scenarios, operators={NOMINAL: operator}))
         problem._set("model", replace(self.model, operator=operator))
         return problem
+
+    def reweighted(self, objectives: Sequence[Objective]) -> "Problem":
+        """This problem with the same objectives under other weights, priorities or goals."""
+        problem = copy.copy(self)
+        problem._set("objectives", tuple(objectives))
+        problem._set("model", replace(self.model, objectives=self._place(objectives, "objective")))
+        return problem
+
+    def caveats(self) -> list[str]:
+        """What every result of this problem must say."""
+        notes = display.warnings(self.plan) if self.plan else []
+        for term in self.objectives if self.plan else ():
+            region = self.regions[term.target]
+            if term.kind == "tv" and region.space == "x" and region.grid is None:
+                notes.append(
+                    f"{term.label} runs along the list of weights, not over a fluence map, as "
+                    f"{region.name} has no grid. An import gives each beam one if `stf` is saved."
+                )
+        return notes
+
+    def images(self, y: Array) -> dict[str, Any]:
+        """The model's y as the fields `y` and `scenarios` of a result."""
+        each = self._scenarios.split(y)
+        return {"y": each.pop(NOMINAL), "scenarios": each}
+
+    def _place(self, terms: Sequence[T], noun: str) -> tuple[Placed[T], ...]:
+        placed = []
+        with within(noun):
+            names = _names(terms)
+        for position, (term, name) in enumerate(zip(terms, names, strict=True), start=1):
+            with within(f"{noun} {position} ({name})"):
+                if term.target not in self.regions:
+                    raise unknown("block", term.target, self.regions)
+                region, own = self.regions[term.target], term
+                if isinstance(term, Criterion):
+                    own = self._measured(term, region)
+                if own is not None:
+                    placed.append(Placed(name, *self._scenarios.place(own, region)))
+        return tuple(placed)
+
+    def _measured(self, criterion: Criterion, region: Region) -> Any:
+        """The criterion in this problem's units; or None, once checked, if it is only reported."""
+        if region.space != "y":
+            raise InputError("a criterion speaks of dose, so must be on y or a block of y")
+        measured = criterion.in_units(units_of(self.plan or Plan(), self.y_unit))
+        if criterion.enforce:
+            return measured
+        check_robust(criterion, region)
+        measured.is_passed(np.zeros(region.size), 0.0)  # it raises if the volume is too large
+        return None
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
@@ -131,18 +202,20 @@ class Problem:
         for block in (*_all(self.blocks, Block, "blocks"), *used):
             first = named.setdefault(block.name, block)
             alike = (first.space, first.shape) == (block.space, block.shape)
+            alike &= np.array_equal(first.cells, block.cells)  # type: ignore[arg-type]
             if first is not block and not (alike and np.array_equal(first.indices, block.indices)):
                 raise InputError(f"two different blocks are named {block.name!r}")
         return tuple(named.values())
 
     @property
     def operator(self) -> Operator:
+        """A, with the matrices of any other scenarios under it."""
         return self.model.operator
 
     @property
     def shape(self) -> tuple[int, int]:
         """(rows, columns) of A."""
-        return self.operator.shape
+        return self._scenarios.operators[NOMINAL].shape
 
     def outline(self) -> Tree:
         """The tree without its operator and options, and with every term named.
@@ -164,9 +237,13 @@ class Problem:
             tree[space] = {k: v for k, v in (("shape", list(shape or ())), ("unit", unit)) if v}
         if self.plan:
             tree["plan"] = self.plan.to_tree()
+        if self.scenarios:
+            chances = self._scenarios.probabilities.tolist()
+            tree["probabilities"] = dict(zip(self._scenarios.operators, chances, strict=True))
         tree["blocks"] = {
             block.name: {k: v for k, v in block.to_tree().items() if k != "name"}
             | {"indices": self.regions[block.name].index}
+            | ({} if block.cells is None else {"cells": self.regions[block.name].cells})
             for block in self.blocks
         }
         return tree
@@ -174,9 +251,12 @@ class Problem:
     def to_tree(self) -> Tree:
         """Plain data in the shape of a problem file. Raises InputError if it holds Python code."""
         with within("operator"):
-            operator = self.operator.to_tree()
+            operator = self._scenarios.operators[NOMINAL].to_tree()
+        with within("scenarios"):
+            others = {name: own.to_tree() for name, own in self._scenarios.others.items()}
         return self._description() | {
             "operator": operator,
+            **({"scenarios": others} if others else {}),
             "constraint": [_portable(term, SETS) for term in self.constraints],
             "objective": [_portable(term, OBJECTIVES) for term in self.objectives],
             "solve": {
@@ -216,11 +296,26 @@ class Problem:
                 for key, value in table(given.get("solve", {}), declared).items()
             }
         with within("operator"):
-            try:
-                A = Operand().read(given["operator"], files)
-            except RecursionError:
-                raise InputError("operators are nested too deeply") from None
+            A = _operator(given["operator"], files)
+        scenarios = {}
+        with within("scenarios"):
+            for name, own in table(given.get("scenarios", {})).items():
+                with within(str(name)[:80]):
+                    scenarios[name] = _operator(own, files)
+        spaces |= {"scenarios": scenarios, "probabilities": given.get("probabilities", {})}
         return cls(A, constraints, objectives, blocks=blocks, plan=plan, options=options, **spaces)
+
+
+def _operator(tree: object, files: Files | None) -> Any:
+    try:
+        return Operand().read(tree, files)
+    except RecursionError:
+        raise InputError("operators are nested too deeply") from None
+
+
+def _kept(operator: Operator) -> Any:
+    """A stored matrix as an array, so that what was converted can be freed."""
+    return operator.matrix if isinstance(operator, Matrix) and not unread(operator) else operator
 
 
 def _all(items: object, kind: type, name: str) -> tuple[Any, ...]:
@@ -250,18 +345,6 @@ def _names(terms: Sequence[Term]) -> list[str]:
         taken.add(name)
         names.append(name)
     return names
-
-
-def _place(terms: Sequence[T], regions: Mapping[str, Region], noun: str) -> tuple[Placed[T], ...]:
-    placed = []
-    with within(noun):
-        names = _names(terms)
-    for position, (term, name) in enumerate(zip(terms, names, strict=True), start=1):
-        with within(f"{noun} {position} ({name})"):
-            if term.target not in regions:
-                raise unknown("block", term.target, regions)
-            placed.append(Placed(name, term.bound(regions[term.target]), regions[term.target]))
-    return tuple(placed)
 
 
 def _portable(term: T, registry: Registry[T]) -> Tree:

@@ -4,18 +4,30 @@ import math
 from dataclasses import asdict, dataclass, field, fields
 from os import PathLike
 from pkgutil import resolve_name
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from supersplit.core.fields import Array, Tree
 from supersplit.core.state import State
 
+if TYPE_CHECKING:
+    from supersplit.model.criteria import Answer
+
 FORMAT = 1
+NOMINAL = "nominal"
+"""The name of the scenario whose matrix is A."""
 
 Status = Literal["feasible", "infeasible", "unfinished"]
 Reason = Literal[
-    "converged", "certificate", "unbounded", "iteration-limit", "time-limit", "stalled", "cancelled"
+    "converged",
+    "certificate",
+    "unbounded",
+    "iteration-limit",
+    "time-limit",
+    "stalled",
+    "cancelled",
+    "evaluated",
 ]
 
 
@@ -118,6 +130,7 @@ class Result(Run):
 
     Attributes:
         x, y: the point, and A times it.
+        scenarios: name -> y in each of the problem's other scenarios.
         violations: constraint name -> its worst excess.
         options: as resolved; `solve(problem, **result.options)` repeats the run.
         runs: the figures of each start, in order. `best` is the index of the one returned.
@@ -149,6 +162,19 @@ class Result(Run):
     subgradients: dict[str, Array] = field(default_factory=dict, repr=False)
     ray: Array | None = field(default=None, repr=False)
     levels: tuple[Level, ...] = field(default=(), repr=False)
+    scenarios: dict[str, Array] = field(default_factory=dict, repr=False)
+
+    @property
+    def criteria(self) -> "list[Answer]":
+        """What the point achieves of each `Criterion`, enforced or not."""
+        if not any(term["kind"] == "criterion" for term in self.outline["constraint"]):
+            return []
+        return list(resolve_name("supersplit.model.criteria:answers")(self))
+
+    def in_scenarios(self, on: str) -> dict[str, Array]:
+        """The entries of y, or of a block of y, in each scenario. The nominal one comes first."""
+        at = slice(None) if on == "y" else self.outline["blocks"][on]["indices"]
+        return {name: y[at] for name, y in {NOMINAL: self.y, **self.scenarios}.items()}
 
     def to_tree(self) -> Tree:
         """The fields as plain data: tables, lists, numbers, text and arrays."""

@@ -16,7 +16,7 @@ from supersplit.core.terms import Region
 from supersplit.objectives.base import OBJECTIVES, CustomObjective, Objective
 from supersplit.sets.base import SETS, Set
 
-_OUTER_KEYS = ("on", "name", "weight", "priority", "goal")
+_OUTER_KEYS = ("on", "name", "weight", "priority", "goal", "robust")
 _SAME_ENTRIES = "the entries of the set"
 _SEARCHES = 12  # for a point inside, over which the step grows by 23 orders of magnitude
 _HAIR = 1e-13  # of z: enough to leave a kink, and far below any tolerance
@@ -73,6 +73,8 @@ class Sublevel(Set):
             f = CustomObjective(self.function, self.derivative, on=self.on, name=self.label)
         if f.target not in (self.target, _SAME_ENTRIES):
             raise InputError(f"function: is on {f.target!r}, but the set is on {self.target!r}")
+        if f.robust != "nominal":
+            raise InputError("function: say `robust` of the set, not of its function")
         if f.factor < 0:
             raise InputError(f"function: this {f.kind!r} is raised, so has no level to stay below")
         object.__setattr__(self, "_f", f)

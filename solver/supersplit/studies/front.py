@@ -40,7 +40,7 @@ class Subproblem:
             replace(term, weight=self.weights.get(placed.name, term.weight), priority=1, goal=None)
             for term, placed in zip(problem.objectives, problem.model.objectives, strict=True)
         ]
-        return replace(problem, A=problem.operator, objectives=objectives)
+        return problem.reweighted(objectives)
 
 
 SolveAll = Callable[[list[Subproblem]], tuple[list[Result], bool]]
@@ -184,7 +184,7 @@ class Front:
             if (v := one.subgradients.get(name)) is not None
             and np.shape(other.subgradients.get(name, ())) == v.shape
         }
-        for name in one.subgradients.keys() & other.subgradients.keys() & set(self.others):
+        for name in (one.subgradients.keys() & other.subgradients.keys()) - set(self.names):
             subgradients[name] = (1 - share) * one.subgradients[name]
             subgradients[name] += share * other.subgradients[name]
         return WarmStart(x, multipliers, subgradients)
