@@ -6,7 +6,6 @@ from dataclasses import fields
 from supersplit.core import state as saved
 from supersplit.core.kernels import blas_threads
 from supersplit.methods.base import METHODS
-from supersplit.model import display
 from supersplit.model.duals import Duals, ties
 from supersplit.model.model import Model
 from supersplit.model.options import Options
@@ -100,7 +99,7 @@ class Solver:
         return Result(
             **figures,
             x=chosen.x,
-            y=chosen.y,
+            **self.problem.images(chosen.y),
             violations=chosen.violations,
             options=self.options.to_tree(),
             runs=runs,
@@ -117,7 +116,7 @@ class Solver:
         )
 
     def _caveats(self) -> list[str]:
-        notes = list(display.warnings(self.problem.plan)) if self.problem.plan else []
+        notes = self.problem.caveats()
         if not self.model.operator.exact_adjoint:
             notes.append("The back-projector is not the exact transpose, so nothing is proved.")
         if names := [placed.name for placed in self.model.sets() if not placed.term.is_convex]:

@@ -14,6 +14,7 @@ from supersplit.sets.dose_volume import DoseVolumeBound
 from supersplit.sets.eud import EUDBound
 from supersplit.sets.linear import LinearSet, MeanBound, Slab
 from supersplit.sets.monitor_units import MinimumMonitorUnits
+from supersplit.sets.robust import InEveryScenario, InExpectation
 from supersplit.sets.sublevel import Sublevel
 
 
@@ -26,6 +27,9 @@ def _eased(term: Set, size: int, excess: float) -> Set:
     match term:
         case Box():
             return replace(term, lower=term.lower - excess, upper=term.upper + excess)
+        case InEveryScenario() | InExpectation():
+            own = Placed("", term.inner, term.region)
+            return replace(term, inner=eased(own, excess).term)
         case Ball():
             return replace(term, radius=term.radius + excess)
         case Sublevel():

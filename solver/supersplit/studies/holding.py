@@ -8,14 +8,17 @@ from supersplit.core.fields import Array
 from supersplit.core.terms import Region
 from supersplit.model.model import Model, Placed
 from supersplit.model.options import Options
+from supersplit.model.scenarios import in_every_scenario
 from supersplit.objectives.base import Objective
 from supersplit.objectives.deviation import SquaredDeviation, SquaredOverdose, SquaredUnderdose
 from supersplit.objectives.eud import EUD
+from supersplit.objectives.robust import Expected, Worst
 from supersplit.sets.base import Set
 from supersplit.sets.box import Box
 from supersplit.sets.eud import EUDBound
 from supersplit.sets.linear import HalfSpace
 from supersplit.sets.sublevel import Sublevel
+from supersplit.studies.expansion import in_one_scenario
 from supersplit.studies.terms import unused
 
 _SQUARES = SquaredDeviation, SquaredOverdose, SquaredUnderdose
@@ -39,11 +42,18 @@ class Wish:
     def value(self, values: dict[str, float]) -> float:
         return sum(p.term.factor / self.factor * values[p.name] for p in self.members)
 
-    def held(self, model: Model, limit: float, options: Options) -> Placed[Set] | None:
-        """The set on which its value is no worse than `limit`. None if that is everywhere."""
+    def held(
+        self, model: Model, limit: float, options: Options, folded: bool = True
+    ) -> Placed[Set] | None:
+        """The set on which its value is no worse than `limit`. None if that is everywhere.
+
+        If `folded`, a linear objective on y is held by a half-space on x.
+        """
         name = unused("held " + " + ".join(self.names), model)
         term, region = self.members[0].term, self.members[0].region
-        if term.is_linear and model.operator.exact_adjoint:
+        if isinstance(term, Worst):
+            return self._in_every_scenario(model, name, limit, options)
+        if term.is_linear and model.operator.exact_adjoint and folded:
             return self._halfspace(model, name, limit)
         held: Set
         tolerance = options.tolerance or 0.0
@@ -63,15 +73,28 @@ class Wish:
             held = EUDBound(term.exponent, *((None, limit)[:: int(term.sign)]), on=term.on)
         elif isinstance(term, EUD) and term.sign < 0:
             return None
+        elif isinstance(term, Expected):
+            held = Sublevel(term.lowered, term.sign * limit, on=term.on)
         else:
             held = Sublevel(term, limit, on=term.on)
         return Placed(name, held.bound(region), region)
+
+    def _in_every_scenario(
+        self, model: Model, name: str, limit: float, options: Options
+    ) -> Placed[Set] | None:
+        one, region, probabilities = in_one_scenario(self.members)
+        held = Wish((one,)).held(model, limit, options, folded=False)
+        return held and Placed(
+            name, in_every_scenario(held.term, one.region, probabilities), region
+        )
 
     def multiplier(self, held: Placed[Set], subgradients: dict[str, Array]) -> dict[str, Array]:
         """That which takes the place of its gradient in the Lagrangian, if that is known."""
         if isinstance(held.term, _Folded):
             return {held.name: np.asarray(held.term.normal)}
         first = self.members[0]
+        if len(self.members) > 1:
+            return {}
         known = subgradients.get(first.name)
         return {} if known is None else {held.name: first.term.weight * known}
 
@@ -102,11 +125,12 @@ class _Folded(HalfSpace):
 
 
 def wishes(model: Model, objectives: list[Placed[Objective]]) -> list[Wish]:
-    """Linear objectives that have no goal are held together, as their sum."""
+    """Linear objectives that have no goal are held together, as their sum. So are composites."""
     summed = tuple(
         placed
         for placed in objectives
         if placed.term.is_linear and placed.term.goal is None and model.operator.exact_adjoint
     )
-    alone = [Wish((placed,)) for placed in objectives if placed not in summed]
-    return [Wish(summed), *alone] if summed else alone
+    composite = tuple(p for p in objectives if isinstance(p.term, Worst) and p.term.composite)
+    alone = [(placed,) for placed in objectives if placed not in (*summed, *composite)]
+    return [Wish(members) for members in (summed, composite, *alone) if members]

@@ -16,6 +16,7 @@ from supersplit.parallel.multistart import finished_batch
 from supersplit.run.driver import Hooks, Outcome, Progress
 from supersplit.run.solver import Solver
 from supersplit.studies.front import Subproblem
+from supersplit.studies.study import solver_for
 
 
 class _Round(Solver):
@@ -33,7 +34,9 @@ class _Round(Solver):
 
     def solver(self, plan: int) -> Solver:
         subproblem = self._subproblems[plan]
-        return Solver(subproblem.problem(self.problem), replace(self._own, **subproblem.options))
+        return solver_for(
+            subproblem.problem(self.problem), replace(self._own, **subproblem.options)
+        )
 
     def run(
         self, index: int = 0, hooks: Hooks | None = None, resume: bytes | None = None

@@ -5,6 +5,7 @@ A resumed study is simply run again: the solves that had ended are answered from
 
 import math
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -82,6 +83,10 @@ class Series:
         self.outcomes.append(journal.ended[len(self.outcomes)])
         return self.outcomes[-1]
 
+    def values(self, named: Mapping[str, float]) -> dict[str, float]:
+        """Those of the stated objectives, from those of a solve's."""
+        return {placed.name: named[placed.name] for placed in self.stated.objectives}
+
     def _limited(
         self, options: Options | None, start: Values | WarmStart | None, most: float
     ) -> Options:
@@ -104,7 +109,7 @@ class Series:
                 start=self._index,
                 iteration=iterations + progress.iteration,
                 seconds=seconds + progress.seconds,
-                objectives={p.name: progress.objectives[p.name] for p in self.stated.objectives},
+                objectives=self.values(progress.objectives),
                 x=progress.x[: self.stated.x.size],
             )
             stop = outer.callback and outer.callback(whole)
@@ -143,7 +148,8 @@ class Series:
         for outcome in self.outcomes:
             own = outcome.history
             columns = own.iteration + iterations, own.seconds + seconds, own.proximity
-            for row in np.array([*columns, *(own.objectives[name] for name in names)]).T.tolist():
-                recorder.add(row[0], row[1], row[2], row[3:])
+            for row in np.array([*columns, *own.objectives.values()]).T.tolist():
+                values = self.values(dict(zip(own.objectives, row[3:], strict=True)))
+                recorder.add(row[0], row[1], row[2], list(values.values()))
             iterations, seconds = iterations + outcome.run.iterations, seconds + outcome.run.seconds
         return recorder.history(names)

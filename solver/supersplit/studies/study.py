@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from supersplit.core import state as saved
 from supersplit.core.fields import Array, Values
 from supersplit.core.meter import metered
 from supersplit.model.options import Options
@@ -10,9 +11,11 @@ from supersplit.model.problem import Problem
 from supersplit.model.result import Certificate, Level, Reason, Run
 from supersplit.model.start import WarmStart
 from supersplit.run.driver import Hooks, Outcome
+from supersplit.run.ledger import Ledger
 from supersplit.run.solver import Solver
 from supersplit.studies.loosening import PROBE_STEPS, Loosening
 from supersplit.studies.series import Series
+from supersplit.studies.staged import Staged, has_stages
 from supersplit.studies.terms import weighted
 from supersplit.studies.wish_list import WishList, is_wish_list
 from supersplit.verdict.findings import Findings
@@ -20,6 +23,7 @@ from supersplit.verdict.findings import Findings
 
 def solver_for(problem: Problem, options: Options) -> Solver:
     needs_study = options.loosen or is_wish_list(problem.model)
+    needs_study = needs_study or has_stages(problem.model, options)
     return (Study if needs_study else Solver)(problem, options)
 
 
@@ -30,7 +34,9 @@ class Study(Solver):
         self, index: int = 0, hooks: Hooks | None = None, resume: bytes | None = None
     ) -> Outcome:
         stated = self.problem.model
-        series = Series(stated, self.options, index, hooks or Hooks(), resume)
+        if resume and isinstance(saved.loads(resume), Ledger) and has_stages(stated, self.options):
+            return super().run(index, hooks, resume)  # an earlier release took no rounds
+        series = Staged(stated, self.options, index, hooks or Hooks(), resume)
         with metered(series.between):
             if not self.options.loosen:
                 return self._lowered(series, WishList(series, stated), None)
