@@ -74,12 +74,17 @@ class Encoder(ArrayWriter):
         """From `Problem.to_tree` or `Problem.outline`. The options are left out."""
         if "operator" in tree:
             self.operator(tree["operator"], message.operator)
+        for name, operator in tree.get("scenarios", {}).items():
+            self.operator(operator, message.scenarios.add(name=name).operator)
+        message.probabilities.extend(encode_figures(tree.get("probabilities", {})))
         for space in "xy":
             getattr(message, space).CopyFrom(pb.Space(**tree[space]))
         self.table(tree.get("plan", {}), message.plan)
         for name, block in tree["blocks"].items():
             added = message.blocks.add(name=name, space=block["space"], shape=block.get("shape"))
             self.array(block["indices"], added.indices)
+            if "cells" in block:
+                self.array(block["cells"], added.cells)
         for key, field in _TERMS.items():
             for term in tree[key]:
                 parameters = dict(term)
@@ -136,6 +141,15 @@ class Decoder:
             return {"kind": "matrix", "matrix": read_matrix(message.matrix, self._get)}
         return self._with_parameters({"kind": message.kind}, message.parameters)
 
+    def scenarios(self, message: pb.Problem) -> Tree:
+        tree = {}
+        for scenario in message.scenarios:
+            with within(f"scenario {scenario.name[:80]!r}"):
+                if scenario.name in tree:
+                    raise InputError("the name is given twice")
+                tree[scenario.name] = self.operator(scenario.operator)
+        return tree
+
     def outline(self, message: pb.Problem) -> Tree:
         """The tree of a problem, without its operator."""
         tree: Tree = {"format": _TREE_FORMAT}
@@ -146,12 +160,16 @@ class Decoder:
         if message.plan:
             with within("plan"):
                 tree["plan"] = self.table(message.plan)
+        if message.probabilities:
+            tree["probabilities"] = decode_figures(message.probabilities)
         tree["blocks"] = {}
         for block in message.blocks:
             with within(f"block {block.name[:80]!r}"):
                 if block.name in tree["blocks"]:
                     raise InputError("the name is given twice")
                 entry = {"space": block.space, "indices": self.array(block.indices)}
+                if block.HasField("cells"):
+                    entry["cells"] = self.array(block.cells)
             tree["blocks"][block.name] = entry | ({"shape": [*block.shape]} if block.shape else {})
         for key, field in _TERMS.items():
             tree[key] = []
@@ -214,6 +232,7 @@ def encode_result(result: Result, put: Put | None = None) -> pb.Result:
         encoder.series(result.certificate.multipliers, message.certificate.multipliers)
     encoder.series(result.multipliers, message.multipliers)
     encoder.series(result.subgradients, message.subgradients)
+    encoder.series(result.scenarios, message.scenarios)
     if result.ray is not None:
         encoder.array(result.ray, message.ray)
     encoder.problem(result.outline, message.outline)
@@ -237,6 +256,7 @@ def decode_result(message: pb.Result, get: Get | None = None) -> Result:
         "outline": decoder.outline(message.outline),
         "multipliers": decoder.series(message.multipliers),
         "subgradients": decoder.series(message.subgradients),
+        "scenarios": decoder.series(message.scenarios),
         "ray": decoder.array(message.ray) if message.HasField("ray") else None,
     }
     if message.HasField("certificate"):

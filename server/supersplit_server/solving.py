@@ -15,6 +15,7 @@ from supersplit.core.errors import InputError, within
 from supersplit.methods.base import METHODS
 from supersplit.model.options import Options
 from supersplit.model.problem import Problem
+from supersplit.model.scenarios import Scenarios
 from supersplit.objectives.base import OBJECTIVES
 from supersplit.operators.base import OPERATORS, Operand, Operator
 from supersplit.operators.foreign import parts, require_adjoint
@@ -97,12 +98,18 @@ class Request:
 
         return self._warm(_operators, message, build)
 
+    def scenarios(self) -> dict[str, Operator]:
+        field, trees = Operand(), self._decoder.scenarios(self._message.problem)
+        with within("scenarios"):
+            return {name: field.check(field.read(tree, None)) for name, tree in trees.items()}
+
     def problem(self) -> Problem:
         """Shared by jobs that differ in their options."""
         message = self._message.problem
 
         def build() -> Problem:
-            return Problem.from_tree(self._decoder.outline(message) | {"operator": self.operator()})
+            operators = {"operator": self.operator(), "scenarios": self.scenarios()}
+            return Problem.from_tree(self._decoder.outline(message) | operators)
 
         return self._warm(_problems, message, build)
 
@@ -123,6 +130,9 @@ def check(request: Request, limits: Limits) -> int:
     limits.require("shards", options.shards or 1, "the job has {} shards")
     limits.require("run_seconds", options.time_limit or 0, "time_limit is {} seconds")
     operator = request.for_shards().operator()
+    if scenarios := request.scenarios():
+        with within("scenarios"):
+            operator = Scenarios.of(operator, scenarios, {}).stacked()
     for part in parts(operator):
         limits.require_shape(*part.shape)
     with within("operator"):

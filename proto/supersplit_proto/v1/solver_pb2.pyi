@@ -428,6 +428,7 @@ class Block(_message.Message):
     SPACE_FIELD_NUMBER: _builtins.int
     INDICES_FIELD_NUMBER: _builtins.int
     SHAPE_FIELD_NUMBER: _builtins.int
+    CELLS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     space: _builtins.str
     """"x" or "y"."""
@@ -439,6 +440,10 @@ class Block(_message.Message):
     def shape(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """A grid of the block's own, which its entries fill in the order listed."""
 
+    @_builtins.property
+    def cells(self) -> Global___Array:
+        """If the entries do not fill that grid: the flat position of each on it, in C order."""
+
     def __init__(
         self,
         *,
@@ -446,10 +451,11 @@ class Block(_message.Message):
         space: _builtins.str = ...,
         indices: Global___Array | None = ...,
         shape: _abc.Iterable[_builtins.int] | None = ...,
+        cells: Global___Array | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["indices", b"indices"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cells", b"cells", "indices", b"indices"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["indices", b"indices", "name", b"name", "shape", b"shape", "space", b"space"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cells", b"cells", "indices", b"indices", "name", b"name", "shape", b"shape", "space", b"space"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -546,6 +552,8 @@ class Problem(_message.Message):
     X_FIELD_NUMBER: _builtins.int
     Y_FIELD_NUMBER: _builtins.int
     PLAN_FIELD_NUMBER: _builtins.int
+    SCENARIOS_FIELD_NUMBER: _builtins.int
+    PROBABILITIES_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def operator(self) -> Global___Operator:
         """A. Required."""
@@ -566,6 +574,16 @@ class Problem(_message.Message):
         "spacing", "ct" and "warnings". They change no solve, and come back in the result's outline.
         """
 
+    @_builtins.property
+    def scenarios(self) -> _containers.RepeatedCompositeFieldContainer[Global___Scenario]:
+        """Further matrices of A's shape. A is the scenario "nominal". A term's parameter "robust" says
+        how it counts in them. A result's outline has none.
+        """
+
+    @_builtins.property
+    def probabilities(self) -> _containers.RepeatedCompositeFieldContainer[Global___Figure]:
+        """Of each scenario, by name. By default all are equally likely."""
+
     def __init__(
         self,
         *,
@@ -576,14 +594,41 @@ class Problem(_message.Message):
         x: Global___Space | None = ...,
         y: Global___Space | None = ...,
         plan: _abc.Mapping[_builtins.str, Global___Value] | None = ...,
+        scenarios: _abc.Iterable[Global___Scenario] | None = ...,
+        probabilities: _abc.Iterable[Global___Figure] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["operator", b"operator", "x", b"x", "y", b"y"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["blocks", b"blocks", "constraints", b"constraints", "objectives", b"objectives", "operator", b"operator", "plan", b"plan", "x", b"x", "y", b"y"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["blocks", b"blocks", "constraints", b"constraints", "objectives", b"objectives", "operator", b"operator", "plan", b"plan", "probabilities", b"probabilities", "scenarios", b"scenarios", "x", b"x", "y", b"y"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Problem: _TypeAlias = Problem  # noqa: Y015
+
+@_typing.final
+class Scenario(_message.Message):
+    """A with an error, such as a shift of the patient."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    OPERATOR_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    @_builtins.property
+    def operator(self) -> Global___Operator: ...
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        operator: Global___Operator | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["operator", b"operator"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "operator", b"operator"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Scenario: _TypeAlias = Scenario  # noqa: Y015
 
 @_typing.final
 class Figure(_message.Message):
@@ -848,6 +893,7 @@ class Result(_message.Message):
     RAY_FIELD_NUMBER: _builtins.int
     SUBGRADIENTS_FIELD_NUMBER: _builtins.int
     LEVELS_FIELD_NUMBER: _builtins.int
+    SCENARIOS_FIELD_NUMBER: _builtins.int
     best: _builtins.int
     """The position in `runs` of the start that gave x."""
     @_builtins.property
@@ -912,6 +958,10 @@ class Result(_message.Message):
     def levels(self) -> _containers.RepeatedCompositeFieldContainer[Global___Level]:
         """Of a wish list or a loosened problem, in order."""
 
+    @_builtins.property
+    def scenarios(self) -> _containers.RepeatedCompositeFieldContainer[Global___Series]:
+        """y in each of the problem's scenarios but the nominal one."""
+
     def __init__(
         self,
         *,
@@ -931,10 +981,11 @@ class Result(_message.Message):
         ray: Global___Array | None = ...,
         subgradients: _abc.Iterable[Global___Series] | None = ...,
         levels: _abc.Iterable[Global___Level] | None = ...,
+        scenarios: _abc.Iterable[Global___Series] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["certificate", b"certificate", "history", b"history", "outline", b"outline", "ray", b"ray", "summary", b"summary", "x", b"x", "y", b"y"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["best", b"best", "certificate", b"certificate", "choices", b"choices", "history", b"history", "levels", b"levels", "multipliers", b"multipliers", "notes", b"notes", "options", b"options", "outline", b"outline", "ray", b"ray", "runs", b"runs", "subgradients", b"subgradients", "summary", b"summary", "violations", b"violations", "x", b"x", "y", b"y"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["best", b"best", "certificate", b"certificate", "choices", b"choices", "history", b"history", "levels", b"levels", "multipliers", b"multipliers", "notes", b"notes", "options", b"options", "outline", b"outline", "ray", b"ray", "runs", b"runs", "scenarios", b"scenarios", "subgradients", b"subgradients", "summary", b"summary", "violations", b"violations", "x", b"x", "y", b"y"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -32,6 +32,10 @@ def write(tree: Tree, folder: Path, comments: Mapping[str, str]) -> None:
             sections.append([*_comment(comments.get(place, "")), header, *lines])
 
     add("operator", "[operator]", writer.operator(tree["operator"]), "operator")
+    sections.append(_comment(comments.get("scenarios", "")))
+    for name, own in tree.get("scenarios", {}).items():
+        add(f"scenarios.{name}", f"[scenarios.{_key(name)}]", writer.operator(own, name), name)
+    add("probabilities", "[probabilities]", tree.get("probabilities", {}), "")
     for space in "xy":
         add(space, f"[{space}]", tree[space], space)
     add("plan", "[plan]", _stated(tree.get("plan", {}), Plan), "plan")
@@ -77,8 +81,8 @@ class _Writer:
         self.folder = folder
         self.taken: set[str] = set()
 
-    def operator(self, tree: Tree) -> Tree:
-        return {"file": self.store(tree["matrix"], "A")} if tree["kind"] == "matrix" else tree
+    def operator(self, tree: Tree, stem: str = "A") -> Tree:
+        return {"file": self.store(tree["matrix"], stem)} if tree["kind"] == "matrix" else tree
 
     def entry(self, key: str, value: Any, owner: str) -> str:
         stem = owner if key == "indices" else f"{owner}-{key}"

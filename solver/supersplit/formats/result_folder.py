@@ -23,11 +23,13 @@ _SOMETIMES = (
     "certificate.npz",
     "multipliers.npz",
     "subgradients.npz",
+    "scenarios.npz",
     "ray.npy",
     "options.npz",
     "outline.npz",
 )
 _DERIVED = ("report.html",)
+_NAMED = ("multiplier", "subgradient", "scenario")
 _CSR = ("data", "indices", "indptr")
 
 
@@ -49,7 +51,7 @@ def save_result(result: Result, folder: Location) -> None:
         if tree["certificate"]:
             multipliers = tree["certificate"].pop("multipliers")
             _save_arrays(path / "certificate.npz", _numbered("multiplier", multipliers))
-        for kind in ("multiplier", "subgradient"):
+        for kind in _NAMED:
             tree[f"has_{kind}s"] = bool(named := tree.pop(f"{kind}s"))
             if named:
                 _save_arrays(path / f"{kind}s.npz", _numbered(kind, named))
@@ -92,7 +94,7 @@ def _result(tree: Tree, path: Path) -> Result:
     if summary := tree["certificate"]:
         multipliers = _named("multiplier", _load_arrays(path / "certificate.npz"))
         tree["certificate"] = summary | {"multipliers": multipliers}
-    for kind in ("multiplier", "subgradient"):
+    for kind in _NAMED:
         if tree.get(f"has_{kind}s"):
             tree[f"{kind}s"] = _named(kind, _load_arrays(path / f"{kind}s.npz"))
     tree["runs"] = [_known(run, Run) for run in tree["runs"]]

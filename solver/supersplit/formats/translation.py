@@ -87,14 +87,23 @@ class _Translator:
             size = None
             if "indices" in block:
                 with within("indices"):
-                    if isinstance(at := block["indices"], str | Mapping):
-                        at = self.files.indices(at, space, base)
-                    else:
-                        at = numeric(at, "a list of indices or a mask")
-                        at = from_base(space.flatten(at), base, space.size)
+                    at = self.indices(block["indices"], space, base)
                 block["indices"], size = at, int(at.sum()) if at.dtype == bool else at.size
+            if "cells" in block and "shape" in block:
+                with within("shape"):
+                    grid = _take_grid(block, math.prod(SHAPE.check(block["shape"])), space.order)
+                with within("cells"):
+                    block["cells"] = self.indices(block["cells"], grid, base)
+                self.grids.setdefault(name, Grid(size))
             self.grids.setdefault(name, _take_grid(block, size, space.order))
         return block
+
+    def indices(self, given: Any, grid: Grid, base: int | None) -> Any:
+        if isinstance(given, str | Mapping):
+            return self.files.indices(given, grid, base)
+        return from_base(
+            grid.flatten(numeric(given, "a list of indices or a mask")), base, grid.size
+        )
 
     def term(self, place: str, term: Any, kinds: Mapping[str, type[Spec]]) -> Any:
         if not isinstance(term, Mapping) or str(term.get("kind")) not in kinds:
