@@ -1,5 +1,6 @@
 from . import gallery as gallery
 from . import operators as operators
+from .api import evaluate as evaluate
 from .api import front as front
 from .api import solve as solve
 from .core.errors import InputError as InputError
@@ -35,6 +36,7 @@ from .sets.ball import Ball as Ball
 from .sets.base import CustomSet as CustomSet
 from .sets.base import Set as Set
 from .sets.box import Box as Box
+from .sets.criterion import Criterion as Criterion
 from .sets.dose_volume import DoseVolumeBound as DoseVolumeBound
 from .sets.eud import EUDBound as EUDBound
 from .sets.linear import HalfSpace as HalfSpace

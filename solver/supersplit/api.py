@@ -1,6 +1,7 @@
-"""The entry functions: `solve`, and `front` for a series of plans."""
+"""The entry functions: `solve`, `front` for a series of plans, and `evaluate`."""
 
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -20,6 +21,7 @@ from supersplit.parallel.shards.scope import notes_on, sharded, wanted_shards
 from supersplit.parallel.signals import gentle_interrupt
 from supersplit.run.defaults import resolve
 from supersplit.run.driver import Progress
+from supersplit.studies.evaluation import evaluated
 from supersplit.studies.front import Front
 from supersplit.studies.rounds import Rounds, remove_checkpoints
 from supersplit.studies.study import solver_for
@@ -100,6 +102,29 @@ def front(
         if workers is not None and (count := worker_count(workers)) > 1:
             scheduler = stack.enter_context(local_cluster(count))
         return plans.trace(Rounds(placed, resolved, callback, scheduler, folder))
+
+
+def evaluate(problem: Problem, x: Any, *, tolerance: float | None = None) -> Result:
+    """Score a point that was found elsewhere, such as another program's plan, exactly as it is.
+
+    The result is `feasible` or `unfinished`, and its reason is `evaluated`. It has the violations,
+    objectives, criteria and scenarios of x, so it can be reported and compared like any other.
+
+    Args:
+        x: a vector, or a Result or its folder.
+        tolerance: overrides the problem's own.
+
+    Raises:
+        InputError: if x does not fit the problem.
+    """
+    if x is None:
+        raise expected("a vector as x", x)
+    try:
+        options = _resolved(problem, {"start": x, "tolerance": tolerance}, None, None, False)
+    except InputError as error:
+        raise InputError(re.sub("^start:", "x:", str(error))) from None
+    with _placed(problem, options, None, None) as (placed, _, _):
+        return evaluated(placed, options)
 
 
 def _resolved(

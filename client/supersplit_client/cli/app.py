@@ -22,6 +22,7 @@ _SECTIONS = {
         "check": "check:check",
         "solve": "solve:solve",
         "front": "front:front",
+        "evaluate": "evaluate:evaluate",
         "report": "files:report",
         "export": "files:export",
     },

@@ -69,7 +69,7 @@ def _judge(problem: "Problem", x: Array, tolerance: float) -> Tree:
         y = model.operator.matvec(x)
         proximity, violations = model.proximity(x, y), model.violations(x, y)
         return {
-            "feasible": bool(proximity <= tolerance),
+            "feasible": bool(proximity <= tolerance) and model.counts_hold(x, y),
             "proximity": proximity,
             "max_violation": max(violations.values(), default=0.0),
             "violations": violations,
@@ -110,11 +110,12 @@ def _say_problem(path: str, problem: "Problem", facts: Tree) -> None:
 
 
 def _say_verdict(facts: Tree) -> None:
-    feasible = facts["feasible"]
+    feasible, near = facts["feasible"], facts["proximity"] <= facts["tolerance"]
     say()
     say(
         f"The point is {'' if feasible else 'not '}feasible: its proximity of "
-        f"{number(facts['proximity'], 6)} is {'within' if feasible else 'above'} the tolerance.",
+        f"{number(facts['proximity'], 6)} is {'within' if near else 'above'} the tolerance"
+        + (", but it fails a count of voxels or a minimum weight." if near != feasible else "."),
         fg="green" if feasible else "red",
         bold=True,
     )
@@ -125,6 +126,8 @@ def _storage(problem: "Problem") -> str:
     from supersplit.operators.matrix import Matrix
 
     operator = problem.operator
+    if problem.scenarios:
+        return f"in {len(problem.scenarios) + 1} scenarios"
     if not isinstance(operator, Matrix):
         return f"the matrix-free operator {operator.kind}"
     if deferred := unread(operator):  # it may well be larger than this machine

@@ -59,6 +59,9 @@ def summarise(result: Result) -> None:
     if result.levels:
         say()
         say_table(display.LEVEL_HEADS, display.level_rows(result), MOST_ROWS)
+    if criteria := result.criteria:
+        say()
+        say_table(*display.criteria_table(result), len(criteria))
     _say_figures(("Constraint", "Worst violation"), _largest_first(result.violations), 3)
     _say_figures(("Objective", "Value"), result.objectives, 6)
     _say_figures(display.PRICE_HEADS, prices(result), 3, _MOST_PRICES)
