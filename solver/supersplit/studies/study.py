@@ -18,6 +18,7 @@ from supersplit.studies.series import Series
 from supersplit.studies.staged import Staged, has_stages
 from supersplit.studies.terms import weighted
 from supersplit.studies.wish_list import WishList, is_wish_list
+from supersplit.verdict import decision
 from supersplit.verdict.findings import Findings
 
 
@@ -91,7 +92,7 @@ class Study(Solver):
         """x on the stated problem. No bound is claimed: the total is not what was lowered."""
         judge = self.setup.judge
         point = judge.measure(x)
-        status = judge.status(Findings(certificate=certificate), point)
+        status = decision.status(Findings(certificate=certificate), point)
         levels = wishes.levels(point.objectives) if wishes else []
         if status == "infeasible":
             reason = "certificate"
