@@ -210,7 +210,9 @@ class Start:
         elif findings.best is None and (iterate.claim == "infeasible" or gave_up):
             provisional = self.setup.stages[self.ledger.stage].phase == "optimality"
             judge.examine_conflict(findings, iterate.x, self._duals(algorithm), provisional)
-        elif algorithm.optimizes and (iterate.finished or (iterate.claim and point)):
+        elif algorithm.optimizes and (
+            iterate.finished or iterate.claim == "bound" or (iterate.claim and point)
+        ):
             point = point or judge.examine(findings, iterate.x)
             judge.examine_duals(findings, point, self._duals(algorithm), iterate.finished)
         return point
@@ -235,7 +237,7 @@ class Start:
             ledger.handed, ledger.duals = ledger.last, self._duals(algorithm)
         assert later is not None
         method = self.setup.stages[ledger.stage].method
-        ledger.notes += [f"{method} broke down, and the run went on: {why}" for why in self.notes]
+        ledger.breakdowns = dict.fromkeys(self.notes, method) | ledger.breakdowns
         ledger.stage, ledger.state, ledger.began = later, None, ledger.iteration
         self.algorithm, self.notes, ledger.farthest = None, [], 0.0
         return None
@@ -287,4 +289,4 @@ class Start:
         point = judge.best(findings) or answer.nearest(judge, ledger, last, self._keeps_best)
         self._record_choices()
         ledger.seconds = self._elapsed()
-        return answer.outcome(judge, ledger, point, reason, [*ledger.notes, *self.notes])
+        return answer.outcome(judge, ledger, point, reason, self.notes)

@@ -1,5 +1,6 @@
 """A problem with its options: the setup that starts share, and the result that they make."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 
@@ -12,7 +13,7 @@ from supersplit.model.options import Options
 from supersplit.model.problem import Problem
 from supersplit.model.result import Result, Run, relative_gap
 from supersplit.model.start import WarmStart
-from supersplit.operators.foreign import is_built_in
+from supersplit.operators.foreign import has_subclass
 from supersplit.run.defaults import first_point, resolve
 from supersplit.run.driver import Hooks, Start
 from supersplit.run.ledger import Ledger, Outcome
@@ -33,8 +34,8 @@ def run_start(setup: Setup, index: int, hooks: Hooks, resume: bytes | None) -> O
         ledger.handed = ledger.last
         ledger.duals = Duals.of(model, start.multipliers, start.subgradients)
     # BLAS threads gain nothing on vectors, and spin on the cores that the kernels need. A user's
-    # operator may well depend on them, though.
-    with blas_threads(1 if is_built_in(model.operator) else None):
+    # subclass may well depend on them, though, and a foreign operator gets them for its products.
+    with blas_threads(None if has_subclass(model.operator) else 1):
         return Start(setup, index, hooks, ledger).run()
 
 
@@ -42,10 +43,11 @@ class Solver:
     """A problem with its resolved options. The setup is done once, and shared by all starts."""
 
     def __init__(self, problem: Problem, options: Options) -> None:
-        self.problem = problem
+        began, self.problem = time.perf_counter(), problem
         self.options = resolve(problem, options)
         self.setup = set_up(problem.model, self.options)
         self.model = self.setup.model
+        self._preparation = time.perf_counter() - began
 
     @property
     def maker(self) -> Callable[[Problem, Options], "Solver"]:
@@ -70,6 +72,7 @@ class Solver:
 
     def result(self, outcomes: Sequence[Outcome]) -> Result:
         """The result of these starts: that of the best, with the costs of all."""
+        began = time.perf_counter()
         best = min(range(len(outcomes)), key=lambda index: self.rank(outcomes[index]))
         chosen, runs = outcomes[best], tuple(outcome.run for outcome in outcomes)
         figures = {f.name: getattr(chosen.run, f.name) for f in fields(Run)}
@@ -96,6 +99,8 @@ class Solver:
                 f"Some entries have the same bound in {'; '.join(tied)}. Its price is given to the "
                 "first of them, but only easing both gains it."
             )
+        outline = self.problem.outline()
+        figures["seconds"] += self._preparation + time.perf_counter() - began
         return Result(
             **figures,
             x=chosen.x,
@@ -112,7 +117,7 @@ class Solver:
             ray=ray,
             levels=tuple(chosen.levels),
             history=chosen.history,
-            outline=self.problem.outline(),
+            outline=outline,
         )
 
     def _caveats(self) -> list[str]:

@@ -46,9 +46,11 @@ class Study(Solver):
             search = series.solve(weighted(stated, {}), None, most=most)
             if search.run.status == "feasible" and not series.stop:
                 own = self.options.start if index == 0 else None
-                return self._lowered(
-                    series, WishList(series, stated), search.x if own is None else own
-                )
+                start = search.x if own is None else own
+                outcome = self._lowered(series, WishList(series, stated), start)
+                if outcome.run.status == "feasible":
+                    return outcome
+                return self._judged(series, search.x, outcome.run.reason, None)
             if series.stop:
                 return self._judged(series, search.x, search.run.reason, search.certificate)
             return self._loosened(series, search)
@@ -78,7 +80,9 @@ class Study(Solver):
                 last = wishes.solve(x)
                 x = last.x if last.run.status == "feasible" else x
                 level = replace(level, limit=limit, final=loosening.excess(x))
-        outcome = self._judged(series, x, "stalled", search.certificate, wishes)
+        cut_short = search.run.reason == "iteration-limit" and self.problem.model.is_convex
+        reason: Reason = "iteration-limit" if cut_short else "stalled"
+        outcome = self._judged(series, x, reason, search.certificate, wishes)
         return replace(outcome, levels=[level, *outcome.levels])
 
     def _judged(
