@@ -95,6 +95,8 @@ def test_structures_overlaps_fractions_and_terms(tmp_path, save):
         assert words in notes
     assert problem.plan.warnings == (
         "Not carried over: MeanVariance(1) on Rückenmark: it has no counterpart.",
+        "SquaredOverdosing(30) on Rückenmark is VWWC, but there are no scenarios. It acts on the "
+        "nominal dose alone here.",
     )
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from supersplit.core.errors import InputError
 from supersplit.core.fields import Tree
-from supersplit.formats import isolated, matlab, publishing
-from supersplit.formats.matlab import flat, number, struct
+from supersplit.formats import isolated, matlab, matrad_beams, matrad_scenarios, publishing
+from supersplit.formats.matlab import number, struct
 from supersplit.formats.matrad_conventions import PYRADPLAN_FIELDS, is_pyradplan, read_conventions
 from supersplit.formats.matrad_geometry import place
 from supersplit.formats.matrad_structures import carry_over, read_entries
@@ -21,11 +21,12 @@ from supersplit.model.result import Result
 
 _BIOLOGY = ["bioOptimization", "bioModel", "bioParam", "radiationMode"]
 _MONITOR_UNITS = ["minMU", "maxMU", "numParticlesPerMU"]
-_MATRIX = ["physicalDose", "doseGrid", "ctGrid", "dimensions", "beamNum", "RBE"]
+_MATRIX = ["physicalDose", "doseGrid", "ctGrid", "dimensions", "beamNum", "rayNum", "RBE"]
 _WANTED = {
     "dij": [*_MATRIX, *_MONITOR_UNITS, *PYRADPLAN_FIELDS],
     "cst": None,
-    "pln": ["numOfFractions", "prescribedDose", "propOpt", *_BIOLOGY],
+    "pln": ["numOfFractions", "prescribedDose", "propOpt", "multScen", *_BIOLOGY],
+    "stf": None,
 }
 _PARTICLES = 1e6  # in one unit of matRad's weights
 
@@ -52,19 +53,14 @@ def read_case(path: Path, program: str | None = None) -> Case:
     """By the conventions of `program`, or else of the one that the workspace looks to be from."""
     workspace = _read(path)
     dij, options = struct(workspace["dij"]), struct(struct(workspace.get("pln")).get("propOpt"))
-    doses = [dose for dose in flat(dij.get("physicalDose")) if getattr(dose, "ndim", 0) == 2]
-    if not doses or 0 in doses[0].shape:
+    if not (doses := matrad_scenarios.matrices(dij.get("physicalDose"))):
         raise InputError("dij.physicalDose is missing or empty")
-    case = Case(doses[0], None)
+    case = Case(next(iter(doses.values())), None)
     pyradplan = program == "pyradplan" if program else is_pyradplan(workspace)
     rules = read_conventions(workspace, pyradplan, case)
     case.notes.insert(0, f"Imported from {path.name}, by the conventions of {rules.program}.")
-    if sum(0 not in dose.shape for dose in doses) > 1:
-        case.notes.append("Scenarios: only the first, nominal dose matrix is imported.")
-    beams = dij.get("beamNum")
-    if isinstance(beams, np.ndarray) and beams.size == doses[0].shape[1]:
-        for position, beam in enumerate(np.unique(beams[np.isfinite(beams)]), start=1):
-            case.beams[f"beam {position}"] = np.flatnonzero(beams == beam)
+    matrad_scenarios.carry_over(doses, struct(struct(workspace.get("pln")).get("multScen")), case)
+    matrad_beams.carry_over(dij, workspace.get("stf"), case)
     entries = read_entries(workspace["cst"], *place(path, dij, rules, case))
     overlaps = not pyradplan or bool(number(options.get("apply_overlap"), 1))
     carry_over(entries, rules, overlaps, case)

@@ -79,6 +79,7 @@ def _sort_rows(shape: tuple[int, ...], case: Case) -> None:
 
     if roughness(dose[order]) < roughness(dose):
         case.dose = sp.csr_array(case.dose)[order]
+        case.scenarios = {name: sp.csr_array(own)[order] for name, own in case.scenarios.items()}
         case.notes.append(
             "Rows: pyRadPlan shuffled the matrix's rows as it saved these oblong slices. They are "
             "put back in the order of the grid."

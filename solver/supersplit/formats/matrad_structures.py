@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 
 from supersplit.core.errors import InputError, within
-from supersplit.core.fields import IndexArray
+from supersplit.core.fields import IndexArray, Tree
 from supersplit.formats.matlab import flat, number, struct
 from supersplit.formats.matrad_conventions import Conventions
 from supersplit.formats.matrad_terms import Goal
 from supersplit.formats.planning import Case, Structure, voxels
+from supersplit.objectives.base import OBJECTIVES
+from supersplit.objectives.voxelwise import SQUARES, worse_side
 
+_ROBUST = {"STOCH": "expected", "PROB": "expected", "OWC": "worst"}
+_ROBUST |= {"COWC": "composite", "VWWC": "voxelwise"}
 _COVERED = 0.5
 """A target with more than this share of its voxels in targets that have goals needs none itself."""
 
@@ -100,11 +104,45 @@ def _add(entry: Entry, rows: IndexArray, rules: Conventions, case: Case) -> None
             case.warnings.append(f"Not carried over: {what}: {error}.")
             continue
         divided = f", with doses divided by {rules.divisor:g}" if rules.divisor != 1 else ""
+        if terms and goal.robustness != "none":
+            terms = _made_robust(goal, terms, entry, rows.size, case)
         case.terms += [(goal.key, term, f"From {goal}{divided}.") for term in terms]
         if not terms:
             case.notes.append(f"Left out: {what}, which bounds nothing.")
-        elif goal.robustness != "none":
-            case.notes.append(
-                f"Robustness: {what} is robust ({goal.robustness}), but acts on the nominal "
-                "scenario alone here."
-            )
+
+
+def _made_robust(goal: Goal, terms: list[Tree], entry: Entry, size: int, case: Case) -> list[Tree]:
+    """Whatever then differs from matRad's meaning gets a warning."""
+    what, robust = f"{goal} on {entry.name} is {goal.robustness}", _ROBUST.get(goal.robustness)
+    if not case.scenarios or robust is None:
+        cause = "that has no counterpart" if case.scenarios else "there are no scenarios"
+        case.warnings.append(f"{what}, but {cause}. It acts on the nominal dose alone here.")
+        return terms
+    if goal.key == "constraint":
+        robust = "expected" if robust == "expected" else "worst"
+        if goal.robustness == "VWWC":
+            case.notes.append(f"Robustness: {what}. Here it holds in every scenario.")
+    elif goal.robustness == "PROB":
+        case.warnings.append(
+            f"{what}. Here its expected value counts, as for STOCH, and not its value at the "
+            "expected dose plus a variance."
+        )
+    elif robust == "voxelwise":
+        side, taken = _worse_side(terms[0], size), "lowest" if entry.kind == "TARGET" else "highest"
+        if side is None:
+            robust, instead = "worst", "its worst scenario counts, as for OWC"
+        else:
+            instead = f"each voxel counts with its {side} dose"
+        if side != taken:
+            case.warnings.append(f"{what}. Here {instead}; matRad takes each voxel's {taken} dose.")
+    return [term | {"robust": robust} for term in terms]
+
+
+def _worse_side(tree: Tree, size: int) -> str | None:
+    """Which of a voxel's doses a `voxelwise` objective takes, if it can be one."""
+    term = OBJECTIVES.build(tree)
+    try:
+        side = term.side if isinstance(term, SQUARES) else np.max(worse_side(term, size))
+    except InputError:
+        return None
+    return "worst" if not side else "highest" if side > 0 else "lowest"

@@ -32,7 +32,8 @@ class Case:
         warnings: what would mislead if it were not said with every result.
         plan: the keys of its `Plan`, but for the warnings.
         weights: the bounds of x.
-        beams: each beam's columns.
+        beams: each beam's columns. `maps` has the `shape` and `cells` of those that have a map.
+        scenarios, probabilities: as for a Problem.
         terms: ("constraint" or "objective", the term's table, where it came from).
     """
 
@@ -43,6 +44,9 @@ class Case:
     plan: Tree = field(default_factory=dict)
     weights: Tree = field(default_factory=lambda: {"lower": 0})
     beams: dict[str, IndexArray] = field(default_factory=dict)
+    maps: dict[str, Tree] = field(default_factory=dict)
+    scenarios: dict[str, Any] = field(default_factory=dict)
+    probabilities: dict[str, float] = field(default_factory=dict)
     structures: list[Structure] = field(default_factory=list)
     terms: list[tuple[str, Tree, str]] = field(default_factory=list)
 
@@ -65,10 +69,15 @@ class Case:
             self._add_placeholders()
         tree: Tree = {
             "operator": self.dose,
+            "scenarios": self.scenarios,
+            "probabilities": self.probabilities,
             "y": {"unit": "Gy"} | ({"shape": self.shape} if self.shape else {}),
             "plan": self.plan | {"warnings": self.warnings},
             "blocks": {s.name: {"space": "y", "indices": s.rows} for s in self.structures}
-            | {name: {"space": "x", "indices": at} for name, at in self.beams.items()},
+            | {
+                name: {"space": "x", "indices": at, **self.maps.get(name, {})}
+                for name, at in self.beams.items()
+            },
             "constraint": [{"kind": "box", "on": "x", **self.weights}],
             "objective": [],
         }
