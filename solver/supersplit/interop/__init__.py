@@ -1,0 +1,1 @@
+"""Supersplit inside other programs. Each module needs its host installed."""
