@@ -39,6 +39,7 @@ _SAMPLES = {
     SETS: {
         "ball": [{"center": _SIGNED, "radius": 1.5}, {"radius": 0}],
         "box": [{"lower": -_POSITIVE, "upper": 1.0}, {"lower": 0}],
+        "criterion": [{"text": "D25% <= 1 Gy"}, {"text": "Dmean >= 50 cGy"}],
         "dose-volume": _SHARES,
         "eud": [
             {"exponent": 8, "upper": 1.0},
