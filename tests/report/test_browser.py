@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 import supersplit as ss
 from formats.helpers import cell, save_v5
+from planning.helpers import protocol
 from report.helpers import AWKWARD_NAMES, result_at, result_with
 from supersplit.formats.importing import import_case
 from supersplit_client.report import write_front_report, write_report
@@ -182,3 +183,18 @@ def test_the_slider_of_a_front_moves_the_mark_the_histograms_and_the_dose(visit)
     assert len(seen) == 3
     page.locator("input.curve").first.uncheck()
     assert page.locator('[id^="curve-0-"]:visible').count() == 0
+
+
+def test_a_robust_protocol_has_its_answers_bands_and_maps(visit):
+    page = visit(result := ss.solve(protocol()))
+    row = page.locator("tr", has_text="V25Gy <= 30%").first
+    passed, failed = result.criteria
+    assert row.locator("td").all_inner_texts()[1:3] == ["30%", "pass"]
+    assert f"30% in {passed.worst_scenario}" in row.inner_text()
+    row = page.locator("tr", has_text="not enforced")
+    assert f"{failed.value:.5g} Gy" in row.inner_text() and "FAIL" in row.inner_text()
+    assert page.get_by_alt_text("Fluence maps").is_visible()
+    bands = page.locator('[id^="curve-1-"]:has([style*="fill-opacity"], [style*="opacity: 0.22"])')
+    assert bands.count() == 1 and bands.is_visible()
+    page.locator("input.curve").nth(1).uncheck()
+    assert not bands.is_visible()

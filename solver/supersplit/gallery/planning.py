@@ -16,12 +16,16 @@ from supersplit.core.terms import Block
 from supersplit.gallery.base import EXAMPLES, Example, Size
 from supersplit.model.plan import Plan
 from supersplit.model.problem import Problem
+from supersplit.objectives.deviation import SquaredDeviation, SquaredOverdose
 from supersplit.objectives.variation import TotalVariation
 from supersplit.sets.box import Box
+from supersplit.sets.criterion import Criterion
 
 _EXTENT = (8.0, 18.0, 24.0)  # along the patient, front to back, left to right
 _SEMI_AXES = (8.6, 11.6)  # of the body's elliptic section
 _BEAMS = 7
+_ANGLES = 2 * np.pi * np.arange(_BEAMS) / _BEAMS
+_SETUP_ERRORS = {"back": (0.3, 0.0), "front": (-0.3, 0.0), "left": (0.0, 0.3), "right": (0.0, -0.3)}
 _FIELD = (3.2, 5.0)  # half the height and half the width of each beam
 _ATTENUATION = 0.045
 _BUILD_UP = 0.5
@@ -81,8 +85,13 @@ def _profile(offsets: Array, width: float) -> Array:
     return np.where(np.abs(offsets) <= _REACH + width / 2, profile, 0.0)
 
 
-def _beam(phantom: _Phantom, angle: float) -> tuple[Any, tuple[int, int]]:
-    """One beam's columns of the dose matrix, and the shape of its fluence map."""
+def _beam(
+    phantom: _Phantom, angle: float, shift: tuple[float, float] = (0, 0)
+) -> tuple[Any, tuple[int, int]]:
+    """One beam's columns of the dose matrix, and the shape of its fluence map.
+
+    The patient lies off by `shift`: toward the back, and toward the left.
+    """
     width = float(np.clip(2 * phantom.voxel, 0.5, 1.25))
     levels, lanes = (
         (np.arange(count) - (count - 1) / 2) * width
@@ -94,7 +103,7 @@ def _beam(phantom: _Phantom, angle: float) -> tuple[Any, tuple[int, int]]:
     depth = _depth(section[:, inside], np.array([-np.cos(angle), np.sin(angle)]))
     dose = np.zeros(inside.size)
     dose[inside] = np.exp(-_ATTENUATION * depth) * (1 - 0.7 * np.exp(-depth / _BUILD_UP))
-    across = np.array([np.sin(angle), np.cos(angle)]) @ section
+    across = np.array([np.sin(angle), np.cos(angle)]) @ (section + np.array(shift)[:, None])
     # The body is a cylinder and the beam is parallel, so the dose is a product of two factors.
     in_plane = dose[:, None] * _profile(across[:, None] - lanes, width)
     axial = _profile(np.unique(phantom.centres[0])[:, None] - levels, width)
@@ -126,9 +135,32 @@ def _reference_doses(A: Any, phantom: _Phantom) -> dict[str, Array]:
 
 
 def _planning(size: int, generator: np.random.Generator, organ_dose: float | None) -> Problem:
+    return _bounded(_phantom(size, generator), organ_dose)
+
+
+def _robust(size: int, generator: np.random.Generator) -> Problem:
+    """Its one enforced criterion allows no dose at all, so it is feasible at any size."""
     phantom = _phantom(size, generator)
-    angles = 2 * np.pi * np.arange(_BEAMS) / _BEAMS
-    columns, maps = zip(*(_beam(phantom, angle) for angle in angles), strict=True)
+    scenarios = {
+        name: sp.hstack([_beam(phantom, angle, shift)[0] for angle in _ANGLES], format="csr")
+        for name, shift in _SETUP_ERRORS.items()
+    }
+    constraints = [
+        Box(lower=0, on="x"),
+        Criterion("V30Gy <= 25%", on="organ", robust="worst"),
+        Criterion(f"D95% >= {_COVERAGE:g} Gy", on="target", enforce=False),
+        Criterion("D2cc <= 66 Gy", on="body", enforce=False),
+    ]
+    objectives = [
+        SquaredDeviation(_PRESCRIPTION, on="target", weight=100, robust="composite"),
+        SquaredOverdose(30, on="body", weight=10, robust="composite"),
+    ]
+    plan = _bounded(phantom, None)
+    return replace(plan, constraints=constraints, objectives=objectives, scenarios=scenarios)
+
+
+def _bounded(phantom: _Phantom, organ_dose: float | None) -> Problem:
+    columns, maps = zip(*(_beam(phantom, angle) for angle in _ANGLES), strict=True)
     A = sp.hstack(columns, format="csr")
     beams = [
         Block(f"beam{number + 1}", "x", indices, maps[number])
@@ -169,6 +201,10 @@ EXAMPLES.add(
         partial(_planning, organ_dose=None),
         _SIZE,
     ),
+)
+EXAMPLES.add(
+    "planning-robust",
+    Example("The planning phantom with a protocol, under setup errors of 3 mm.", _robust, _SIZE),
 )
 EXAMPLES.add(
     "planning-infeasible",

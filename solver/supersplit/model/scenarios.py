@@ -88,7 +88,7 @@ class Scenarios:
         return in_every_scenario(term.bound(region), region, self.probabilities), everywhere
 
     def _objective(self, term: Objective, region: Region) -> Objective:
-        inner: Any = replace(term, weight=1.0).bound(region)
+        inner: Any = replace(term, weight=1.0, robust=NOMINAL).bound(region)
         arguments = inner, region, self.probabilities
         own: Any = {key: getattr(term, key) for key in ("on", "weight", "priority", "goal")}
         if term.robust == "expected":

@@ -9,12 +9,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from supersplit.core.fields import NO_BOUND, Array, Values
+from supersplit.core.fields import NO_BOUND, Array, IndexArray, Values
 from supersplit.model.model import Model, Placed
 from supersplit.model.options import Options
-from supersplit.model.result import Reason, relative_gap
+from supersplit.model.result import Certificate, Reason, relative_gap
 from supersplit.model.start import WarmStart
 from supersplit.objectives.base import Objective
 from supersplit.objectives.deviation import SquaredOverdose, SquaredUnderdose
@@ -46,7 +45,7 @@ def is_counted(placed: Placed[Set]) -> bool:
 
 
 class Counting:
-    """One solve of a model that has such sets. `best` is the lowest point that meets them all."""
+    """One solve of a model that has such sets."""
 
     def __init__(self, series: Series, convex: WorstCase, model: Model, options: Options) -> None:
         self._series, self._convex, self._model, self._options = series, convex, model, options
@@ -57,28 +56,46 @@ class Counting:
             p for p in counted if isinstance(p.term, DoseVolumeBound)
         ]
         self._spots: list[Placed[Any]] = [p for p in counted if p not in self._volumes]
-        self._boxes: dict[str, Box] = {p.name: Box(0.0, on="x") for p in self._spots}
+        self._boxes: dict[str, Box] = {}
         """What stands for each set at present. One that has no box yet is left out."""
+        self._solved: Outcome | None = None
+        """The best answer within a choice of boxes."""
         self._best: Outcome | None = None
+        """The best point that meets the sets. It may be the start, or a rounded point."""
         self._bound: float | None = None
+        self._certificate: Certificate | None = None
 
     def solve(self, start: Values | WarmStart | None, varied: bool) -> Outcome:
         """If `varied`, the choice begins from the first point, so that starts end apart."""
-        if self._follows_rounds(start):
-            assert isinstance(start, WarmStart)
+        series, last = self._series, None
+        if isinstance(start, WarmStart) and self._follows_rounds(start):
             last = self._improved(start)
-            if self._best or self._series.stop:
-                return self._ended(last)
-        last = self._relaxed(start, self._limits_can_wait())
-        if last.certificate or self._series.stop or self._is_exact(last):
-            return self._ended(last)
-        if last.run.status == "feasible" and last.ray is None and not varied:
-            last = self._improved(self._rounded(self._penalised(last)))
-        if not self._series.stop and (self._best is None or self._is_better(start)):
-            last = self._directly(start)
-        if self._best and not self._series.stop and self._cost_nothing(self._best):
-            self._relaxed(_warm(self._best), False)  # it may prove the point optimal
+        if last is None or not (self._solved or series.stop):
+            last = self._relaxed(start, self._limits_can_wait())
+            bounded = last.run.status == "feasible" and last.ray is None
+            if bounded and not (varied or self._solved or series.stop):
+                chosen = self._rounded(self._penalised(last))
+                last = series.outcomes[-1] if series.stop else self._improved(chosen)
+        if start is not None:
+            self._keep(replace(last, x=self._point(start)))
+        if not (series.stop or self._certificate or self._best):
+            # A method's own projections onto the sets may find a point where the rounds do not.
+            self._keep(last := self._convex.once(self._model, start, self._options))
+            self._certificate = last.certificate
+        if self._best and not (series.stop or self._is_settled):
+            self._improved(WarmStart(self._best.x, {}, self._best.subgradients))
+        if self._solved and not series.stop and self._may_cost_nothing(self._solved):
+            self._relaxed(_warm(self._solved), False)  # it may prove the point optimal
         return self._ended(last)
+
+    @property
+    def _is_settled(self) -> bool:
+        """Whether a solve within boxes has come within the gap of the best point."""
+        if not (self._solved and self._best):
+            return False
+        return _total(self._solved) - _total(self._best) <= self._options.gap * abs(
+            _total(self._best)
+        )
 
     def _relaxed(self, start: Values | WarmStart | None, without_boxes: bool) -> Outcome:
         """Solve with the sets left out. That alone gives a bound which holds for any choice."""
@@ -90,7 +107,8 @@ class Counting:
         self._bound = max(
             (b for b in (self._bound, found.run.bound) if b is not None), default=None
         )
-        self._keep(found)
+        self._certificate = found.certificate
+        self._keep(found, solved=np.array_equal(self._model.snapped(found.x), found.x))
         return found
 
     def _limits_can_wait(self) -> bool:
@@ -102,31 +120,21 @@ class Counting:
     def _unboxed(self, model: Model) -> Model:
         return with_sets(model, [*model.x.sets, *model.y.others])
 
-    def _cost_nothing(self, outcome: Outcome) -> bool:
-        """Whether, by their multipliers, the dose-volume bounds do not hold the total up."""
+    def _may_cost_nothing(self, outcome: Outcome) -> bool:
+        """Whether it is unproved, though by their multipliers the sets do not hold the total up."""
         prices = (outcome.multipliers.get(p.name, np.ones(1)) * p.term.dose for p in self._volumes)
         slight = self._options.gap * abs(_total(outcome))
-        return not self._spots and sum(float(np.abs(w).sum()) for w in prices) <= slight
+        unproved = self._bound is None or _total(outcome) - self._bound > slight
+        return unproved and not self._spots and sum(np.abs(w).sum() for w in prices) <= slight
 
-    def _follows_rounds(self, start: Values | WarmStart | None) -> bool:
+    def _follows_rounds(self, start: WarmStart) -> bool:
         """Whether the start is the end of rounds like these, whose choice is worth keeping."""
-        names = {placed.name for placed in self._volumes}
-        if not (isinstance(start, WarmStart) and names <= start.multipliers.keys()):
-            return False
-        x = np.full(self._model.x.size, start.x)
-        return all(
-            p.name in start.multipliers and p.term.is_met(x[p.region.index]) for p in self._spots
-        )
+        x, names = self._point(start), {placed.name for placed in (*self._volumes, *self._spots)}
+        rounded = all(placed.term.is_met(x[placed.region.index]) for placed in self._spots)
+        return rounded and names <= start.multipliers.keys()
 
-    def _is_exact(self, outcome: Outcome) -> bool:
-        """Whether the point met the sets as it was, so that leaving them out has cost nothing."""
-        return outcome.ray is None and bool(self._best and np.array_equal(self._best.x, outcome.x))
-
-    def _is_better(self, start: Values | WarmStart | None) -> bool:
-        if start is None or self._best is None:
-            return False
-        x = np.full(self._model.x.size, start.x if isinstance(start, WarmStart) else start)
-        return _total(self._measured(self._best, x)) < _total(self._best)
+    def _point(self, start: Values | WarmStart) -> Array:
+        return np.full(self._model.x.size, start.x if isinstance(start, WarmStart) else start)
 
     def _restricted(self) -> Model:
         sets = [placed for placed in self._model.sets() if not is_counted(placed)]
@@ -148,11 +156,11 @@ class Counting:
         if not squares:
             return start
         stiffness = _FIRST_PENALTY * (abs(_total(plan)) or 1.0) / squares
-        for _ in range(_MOST_ROUNDS):
+        for number in range(_MOST_ROUNDS):
             pairs = [
                 (placed, Placed(unused(f"{f.kind} of {placed.name}", model), f, placed.region))
                 for placed in soft
-                for f in _penalties(placed.term, placed.of(start.x, y), stiffness)  # type: ignore[arg-type]
+                for f in _penalties(placed.term, y[placed.region.index], stiffness)
             ]
             objectives = (*model.objectives, *(own for _, own in pairs))
             found = self._convex.once(replace(model, objectives=objectives), start, self._rough)
@@ -164,7 +172,7 @@ class Counting:
                 multipliers[placed.name] = multipliers.get(placed.name, 0.0) + slope
             start = WarmStart(found.x, multipliers, found.subgradients)
             paid = sum(own.term.weight * found.run.objectives[own.name] for _, own in pairs)
-            if paid <= _SETTLED * abs(_total(found)) and _:
+            if number and paid <= _SETTLED * abs(_total(found)):
                 break
             gain = paid - stiffness * _squared_distance(soft, found.x, y)
             stiffness *= 1.0 if gain > _WORTH * abs(_total(found)) else _STIFFENING
@@ -183,44 +191,39 @@ class Counting:
         return start
 
     def _improved(self, start: WarmStart) -> Outcome:
-        """Solve within the boxes of the start. Exemptions that go unused pass to costly voxels."""
+        """Solve within the boxes nearest the start, and exempt other voxels while that gains."""
         self._choose(start)
         while True:
-            before = self._best
+            before = _total(self._solved) if self._solved else math.inf
             found = self._convex.solve(self._restricted(), start, self._options)
-            gain = math.inf if before is None else _total(before) - _total(found)
-            if not self._keep(found) or self._series.stop or found.ray is not None:
+            if not self._keep(found, solved=True) or self._series.stop or found.ray is not None:
                 return found
             worth = max(_WORTH, self._options.gap) * abs(_total(found))
-            if gain <= worth or not self._choose(start := _warm(found)):
+            if before - _total(found) <= worth or self._choose(start := _warm(found)) <= worth:
                 return found
 
-    def _directly(self, start: Values | WarmStart | None) -> Outcome:
-        """Where the rounds fail, a method's own projections onto the sets may find a point."""
-        found = self._convex.once(self._model, start, self._options)
-        self._keep(found)
-        if found.run.status != "feasible" or found.ray is not None or self._series.stop:
-            return found
-        return self._improved(_warm(found))
+    def _choose(self, start: WarmStart, reach: float = 1.0) -> float:
+        """Set the boxes to those nearest the start. Spots beyond `reach` of an end stay free.
 
-    def _choose(self, start: WarmStart, reach: float = 1.0) -> bool:
-        """Set the boxes to those nearest the start. True if a costly voxel became exempt."""
-        x = np.full(self._model.x.size, start.x)
-        y, freed = self._model.operator.matvec(x) if self._volumes else x, False
+        Exemptions that go unused pass to the costliest voxels. Returns what that may gain, if each
+        gains at its price until it lies as far beyond the dose as the others do.
+        """
+        x, hoped = self._point(start), 0.0
+        y = self._model.operator.matvec(x) if self._volumes else x
         for placed in self._volumes:
-            z, term = placed.of(x, y), placed.term
+            term, z = placed.term, placed.of(x, y)
             w = start.multipliers.get(placed.name, np.zeros(0))
-            w = np.abs(w) if w.shape == z.shape else np.zeros(z.size)
-            exempt = _exempt(term, z, w, _TIE * self._tolerance)
-            freed |= bool(w[exempt].sum() > _WORTH * w.sum())
-            self._boxes[placed.name] = _box(term, exempt, self._tolerance)  # near it will do
+            prices = np.abs(w) if w.shape == z.shape else np.zeros(z.size)
+            exempt = _exempt(term, z, _TIE * self._tolerance * prices / (prices.max() or 1.0))
+            hoped += float(prices[exempt].sum() * np.abs(z[exempt] - term.dose).mean())
+            self._boxes[placed.name] = _box(term, z.size, exempt, self._tolerance)
         for placed in self._spots:
             z, least = x[placed.region.index], placed.term.minimum
             off, on = 2 * z < reach * least, 2 * z >= (2 - reach) * least
             self._boxes[placed.name] = Box(
                 np.where(on, least, 0.0), np.where(off, 0.0, np.inf), on="x"
             )
-        return freed
+        return hoped
 
     def _measured(self, outcome: Outcome, x: Array) -> Outcome:
         """The outcome with the figures of x on the whole model. An infeasible total is infinite."""
@@ -237,41 +240,42 @@ class Counting:
         )
         return replace(outcome, run=run, x=x, violations=model.violations(x, y), certificate=None)
 
-    def _keep(self, outcome: Outcome) -> bool:
+    def _keep(self, outcome: Outcome, solved: bool = False) -> bool:
         """Returns whether the point meets all the sets."""
         found = self._measured(outcome, outcome.x)
-        if found.run.status == "feasible" and not (
-            self._best and _total(self._best) < _total(found)
-        ):
-            self._best = found
-        return found.run.status == "feasible"
+        if found.run.status != "feasible":
+            return False
+        self._best = min(found, self._best or found, key=_total)
+        if solved and outcome.run.status == "feasible":
+            self._solved = min(found, self._solved or found, key=_total)
+        return True
 
     def _ended(self, last: Outcome) -> Outcome:
-        """Only the first solve, which left the sets out, gives a bound or a certificate."""
+        """Only a solve that left the sets out, or took them as they are, gives a certificate."""
+        reason: Reason = self._series.stop or "stalled"
         if self._best is None:
-            found = self._measured(last, last.x)
-            reason: Reason = self._series.stop or ("certificate" if last.certificate else "stalled")
-            status: Any = "infeasible" if last.certificate else "unfinished"
-            run = replace(found.run, status=status, reason=reason, bound=self._bound, gap=None)
-            return replace(found, run=run, certificate=last.certificate, multipliers={}, ray=None)
-        run, total = self._best.run, _total(self._best)
+            found, proof = self._measured(last, last.x), self._certificate
+            status: Any = "infeasible" if proof else "unfinished"
+            run = replace(found.run, status=status, reason=reason, bound=None, gap=None)
+            return replace(found, run=run, certificate=proof, multipliers={}, ray=None)
+        best, total = replace(self._best, multipliers={}, ray=None), _total(self._best)
+        if (solved := self._solved) and self._is_settled:
+            duals: Any = {
+                key: getattr(solved, key) for key in ("multipliers", "subgradients", "ray")
+            }
+            best, reason = replace(best, **duals), self._series.stop or solved.run.reason
         bound = None if self._bound is None else min(self._bound, total)
-        reason = self._series.stop or run.reason
-        return replace(
-            self._best, run=replace(run, reason=reason, bound=bound, gap=relative_gap(total, bound))
-        )
+        run = replace(best.run, reason=reason, bound=bound, gap=relative_gap(total, bound))
+        return replace(best, run=run)
 
 
 def _warm(outcome: Outcome) -> WarmStart:
     return WarmStart(outcome.x, outcome.multipliers, outcome.subgradients)
 
 
-def _exempt(term: DoseVolumeBound, z: Array, prices: Array, tie: float) -> NDArray[np.bool_]:
-    """The voxels furthest beyond the dose; of those that lie at it, the costliest."""
-    excess = term.quota.sign * (z - term.dose) + tie * prices / (prices.max() or 1.0)
-    exempt = np.zeros(z.size, bool)
-    exempt[np.argsort(-excess, kind="stable")[: term.quota.exempt(z.size)]] = True
-    return exempt
+def _exempt(term: DoseVolumeBound, z: Array, favour: Values = 0.0) -> IndexArray:
+    """The voxels that are furthest beyond the dose, once each is given its `favour`."""
+    return np.argsort(-term.quota.sign * z - favour, kind="stable")[: term.quota.exempt(z.size)]
 
 
 def _squared_distance(sets: list[Placed[Any]], x: Array, y: Array) -> float:
@@ -281,7 +285,7 @@ def _squared_distance(sets: list[Placed[Any]], x: Array, y: Array) -> float:
 def _penalties(term: Box | DoseVolumeBound, z: Array, stiffness: float) -> list[Objective]:
     """`stiffness` times the squared distance to a box; or to a bound's box that is nearest to z."""
     if isinstance(term, DoseVolumeBound):
-        term = _box(term, _exempt(term, z, np.zeros(z.size), 0.0), 0.0)
+        term = _box(term, z.size, _exempt(term, z), 0.0)
     sides = (SquaredUnderdose, term.lower), (SquaredOverdose, term.upper)
     far = _FAR * (np.abs(z).max() + _size(term.lower) + _size(term.upper))
     return [
@@ -295,9 +299,11 @@ def _size(bound: Values) -> float:
     return float(np.max(np.abs(bound), where=np.abs(bound) < NO_BOUND, initial=0.0))
 
 
-def _box(term: DoseVolumeBound, exempt: NDArray[np.bool_], margin: float) -> Box:
+def _box(term: DoseVolumeBound, size: int, exempt: IndexArray, margin: float) -> Box:
+    """With the tolerance as its `margin`, a point that is near the box passes the count."""
     sign = term.quota.sign
-    limits = np.where(exempt, sign * np.inf, term.dose - sign * margin)
+    limits = np.full(size, term.dose - sign * margin)
+    limits[exempt] = sign * np.inf
     return Box(upper=limits, on="y") if sign > 0 else Box(limits, on="y")
 
 

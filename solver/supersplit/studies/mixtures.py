@@ -19,6 +19,13 @@ _PRECISION = 1e-9  # of the total: far below any gap, so that the weights are st
 _LEAST_WEIGHT = 1e-6  # a scenario with none could never gain any, as weights are multiplied
 
 
+def normalised(logarithms: Array) -> Array:
+    """The weights that have these logarithms, but for a constant."""
+    weights: Array = softmax(logarithms).clip(_LEAST_WEIGHT)
+    weights /= weights.sum()
+    return weights
+
+
 class Mixtures:
     """The `points` meet the model's sets. If those are convex, so does every mixture."""
 
@@ -87,8 +94,7 @@ class Mixtures:
         shares = (
             self._lowest(soft_total, self._shares, []) if len(self.points) > 1 else self._shares
         )
-        floored = (softmax(e).clip(_LEAST_WEIGHT) for e in exponents(self._sums(shares)[0]))
-        return [own / own.sum() for own in floored]
+        return [normalised(own) for own in exponents(self._sums(shares)[0])]
 
     def _sums(self, shares: Array) -> tuple[Array, Array]:
         """Each sum's value at a mixture, and its derivatives by the shares."""

@@ -17,13 +17,16 @@ from typing import Any
 import numpy as np
 
 from supersplit.core.fields import Array, Values
-from supersplit.model.model import Model
+from supersplit.core.terms import Region
+from supersplit.model.model import Model, Placed
 from supersplit.model.options import Options
 from supersplit.model.result import Reason, relative_gap
 from supersplit.model.start import WarmStart
+from supersplit.objectives.base import Objective
+from supersplit.objectives.soft_maximum import SoftMaximum
 from supersplit.run.driver import Outcome
 from supersplit.studies.expansion import Maximum
-from supersplit.studies.mixtures import Mixtures, Weights
+from supersplit.studies.mixtures import Mixtures, Weights, normalised
 from supersplit.studies.terms import weighted
 
 Solve = Callable[[Model, Values | WarmStart | None, Options], Outcome]
@@ -32,8 +35,8 @@ _GAP_SHARE = 0.3  # of the gap, for each weighted sum; the rest is for the choic
 _ROUGH_SHARE = 0.1  # of what is left to gain: while that is much, a weighted sum may be rough
 _FIRST_SOFTNESS = 0.5  # of the worst total: a scenario this much above another gains a factor e
 _SHARPENING = 0.5  # of the softness, after a round that has raised the weighted total
-_PATIENCE = 3  # times the scenarios: rounds that may pass while the gap does not fall by a tenth
-_FAR = 100.0  # times the size of x: how far along a ray a point is taken
+_PROGRESS = 0.9  # of the gap: it must fall to this within as many rounds as there are scenarios
+_SOFTNESSES = (0.05, 0.005, 0.002, 0.001)  # likewise, in the solves of a smoothed worst case
 _STOPS = ("time-limit", "iteration-limit", "cancelled")
 
 
@@ -58,43 +61,90 @@ class WorstCase:
         if not self.maxima:
             return self._solve(model, start, options)
         weights = centre = self._weights(start)
-        mixtures = Mixtures(model, self.maxima)
-        best: Outcome | None = None
-        """The round with the highest weighted total, which estimates the optimum from below."""
+        mixtures, softness, left = Mixtures(model, self.maxima), _FIRST_SOFTNESS, 1.0
         bound = estimate = -math.inf
-        softness, left, mark, waited = _FIRST_SOFTNESS, 1.0, math.inf, 0
+        mark, waited = math.inf, 0
+        best = outcome = self._weighted(model, weights, start, _loosened(options, left))
+        if outcome.run.status != "feasible" or (
+            outcome.ray is not None and mixtures.falls_along(outcome.ray)
+        ):
+            return outcome
         while True:
-            gap = max(_GAP_SHARE * options.gap, _ROUGH_SHARE * min(left, 1.0) ** 2)
-            outcome = self._weighted(model, weights, start, replace(options, gap=gap))
             run = outcome.run
-            if run.status != "feasible" and not mixtures.points:
-                return outcome
-            if outcome.ray is not None:
-                if not mixtures.points and mixtures.falls_along(outcome.ray):
-                    return outcome
-                length = _FAR * (np.abs(outcome.x).max() or 1.0) / np.abs(outcome.ray).max()
-                mixtures.add(outcome.x + length * outcome.ray)
-            elif run.status == "feasible":
-                bound = max(bound, -math.inf if run.bound is None else run.bound)
-                if best is None or _least(outcome, gap) > estimate:
-                    softness *= _SHARPENING if best else 1.0
-                    best, centre, estimate = outcome, weights, _least(outcome, gap)
             if run.status == "feasible":
                 mixtures.add(outcome.x)
+                bound = max(bound, -math.inf if run.bound is None else run.bound)
+                if (least := _least(outcome, _loosened(options, left).gap)) > estimate:
+                    softness *= _SHARPENING if outcome is not best else 1.0
+                    best, centre, estimate = outcome, weights, least
             x, total = mixtures.best(options.tolerance or 0.0)
-            left = (total - max(bound, estimate)) / (abs(total) or 1.0) if best else math.inf
-            mark, waited = (left, 0) if left < 0.9 * mark else (mark, waited + 1)
-            reason: Reason | None = None
+            left = (total - estimate) / (abs(total) or 1.0)
+            mark, waited = (left, 0) if left < _PROGRESS * mark else (mark, waited + 1)
             if run.reason in _STOPS:
-                reason = run.reason
-            elif left <= options.gap:
-                reason = "converged"
-            elif waited > _PATIENCE * sum(len(own.sums) for own in self.maxima):
-                reason = "stalled"
-            if reason:
-                return _ended(best or outcome, model, x, total, bound, reason)
-            weights = mixtures.weights(centre, softness)
+                return _ended(best, model, x, total, bound, run.reason)
+            if left <= options.gap or self._is_zero(outcome, total):
+                return _ended(best, model, x, total, bound, "converged")
+            if outcome.ray is not None or waited > sum(len(own.sums) for own in self.maxima):
+                return _ended(best, model, x, total, bound, "stalled")
             start = WarmStart(x, outcome.multipliers, {})
+            if len(mixtures.points) == 1 and self._is_smooth(model):
+                outcome, weights = self._smoothed(model, outcome, centre, options)
+                if outcome.run.status == "feasible":
+                    mixtures.add(outcome.x)
+                if outcome.run.reason in _STOPS:
+                    x, total = mixtures.best(options.tolerance or 0.0)
+                    return _ended(best, model, x, total, bound, outcome.run.reason)
+                start, left = WarmStart(outcome.x, outcome.multipliers, {}), 0.0
+            else:
+                weights = mixtures.weights(centre, softness)
+            outcome = self._weighted(model, weights, start, _loosened(options, left))
+
+    def _is_smooth(self, model: Model) -> bool:
+        """With kinks or further constraints, a weighted sum gains more from its cone form."""
+        terms = [placed.term for placed in model.objectives if placed.term.weight]
+        free = not (model.y.sets or model.x.others)
+        return free and all(term.smooth and term.is_convex for term in terms)
+
+    def _smoothed(
+        self, model: Model, outcome: Outcome, weights: Weights, options: Options
+    ) -> tuple[Outcome, Weights]:
+        """Better weights, by the exponential method of multipliers. Its solves prove nothing."""
+        factors = {placed.name: placed.term.factor for placed in model.objectives}
+        members = {name for own in self.maxima for names in own.sums for name in names}
+        others = weighted(
+            model, {p.name: p.term.weight for p in model.objectives if p.name not in members}
+        )
+
+        def sums() -> list[Array]:
+            values = outcome.run.objectives
+            each = (
+                [sum(factors[n] * values[n] for n in names) for names in own.sums]
+                for own in self.maxima
+            )
+            return list(map(np.array, each))
+
+        for share in _SOFTNESSES:
+            worst = abs(self.total(model, outcome.run.objectives))
+            left = sum(own.max() - w @ own for own, w in zip(sums(), weights, strict=True))
+            if left <= _GAP_SHARE * options.gap * worst or not worst:
+                break
+            softness = [share * (np.abs(own).max() or worst) for own in sums()]
+            soft = (_soft(model, *own) for own in zip(self.maxima, weights, softness, strict=True))
+            smoothed = replace(others, objectives=(*others.objectives, *soft))
+            start = WarmStart(outcome.x, outcome.multipliers, {})
+            outcome = self._solve(smoothed, start, _loosened(options, 3 * share))
+            if outcome.run.reason != "converged":
+                break
+            parts = zip(weights, sums(), softness, strict=True)
+            weights = [normalised(np.log(w) + own / mu) for w, own, mu in parts]
+        return outcome, weights
+
+    def _is_zero(self, outcome: Outcome, total: float) -> bool:
+        """No share of a total near 0 can be proved. There the test of a weighted sum must do."""
+        run = outcome.run
+        at_floor = run.reason == "converged" and run.bound is not None and run.bound <= 0
+        scenarios = max(len(maximum.sums) for maximum in self.maxima)
+        return at_floor and (run.gap or 0.0) >= 1 and 0 <= total <= scenarios * (run.total or 0.0)
 
     def _weights(self, start: Values | WarmStart | None) -> Weights:
         earlier = start.subgradients if isinstance(start, WarmStart) else {}
@@ -121,6 +171,23 @@ class WorstCase:
         return replace(
             outcome, subgradients=outcome.subgradients | dict(zip(keys, weights, strict=True))
         )
+
+
+def _soft(model: Model, maximum: Maximum, centre: Array, softness: float) -> Placed[Objective]:
+    named = {placed.name: placed for placed in model.objectives}
+    members = [[named[name] for name in names] for names in maximum.sums]
+    rows = np.unique(np.concatenate([p.region.positions() for own in members for p in own]))
+    sums = tuple(
+        tuple((p.term.factor, p.term, rows.searchsorted(p.region.positions())) for p in own)
+        for own in members
+    )
+    term = SoftMaximum(sums, centre, softness, on="y")
+    return Placed(maximum.key, term, Region("y", "y", rows, rows.size))
+
+
+def _loosened(options: Options, left: float) -> Options:
+    """For a weighted sum, when this share of the total is `left` to gain."""
+    return replace(options, gap=max(_GAP_SHARE * options.gap, _ROUGH_SHARE * min(left, 1.0) ** 2))
 
 
 def _least(outcome: Outcome, gap: float) -> float:
