@@ -5,12 +5,14 @@ that are off. The rounds make that choice gradually, and the last of them solves
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from supersplit.core.fields import NO_BOUND, Array, IndexArray, Values
+from supersplit.core.terms import Region
 from supersplit.model.model import Model, Placed
 from supersplit.model.options import Options
 from supersplit.model.result import Certificate, Reason, relative_gap
@@ -30,8 +32,8 @@ _ROUGH_GAP = 0.02  # enough for a solve that only ranks the entries
 _FIRST_PENALTY = 0.3  # of the total: what the first plan's misses cost at first
 _STIFFENING = 5.0
 _SETTLED = 0.005  # of the total: once the penalties are so small, the choice no longer changes
-_MOST_ROUNDS = 20  # with penalties; where the bounds conflict, these would grow for ever
-_FAR = 1e3  # times the doses: the reference of a penalty on a voxel that has no bound
+_MOST_ROUNDS = 20  # with penalties
+_STIFFEST = 1e5  # times the first penalty; where the bounds conflict, it would grow for ever
 _ROUNDINGS = (0.5, 0.75)  # of the way from either end to the middle: the spots that a round fixes
 _WORTH = 0.01  # of the total: another choice of voxels must promise this much to get a solve
 _TIE = 10  # times the tolerance: a voxel this near its bound is ranked by its multiplier
@@ -40,7 +42,7 @@ _TIE = 10  # times the tolerance: a voxel this near its bound is ranked by its m
 def is_counted(placed: Placed[Set]) -> bool:
     term, size = placed.term, placed.region.size
     if isinstance(term, DoseVolumeBound):
-        return 0 < term.quota.exempt(size) < size
+        return placed.region.space == "y" and 0 < term.quota.exempt(size) < size
     return isinstance(term, MinimumMonitorUnits) and not term.is_convex
 
 
@@ -93,20 +95,17 @@ class Counting:
         """Whether a solve within boxes has come within the gap of the best point."""
         if not (self._solved and self._best):
             return False
-        return _total(self._solved) - _total(self._best) <= self._options.gap * abs(
-            _total(self._best)
-        )
+        best = _total(self._best)
+        return _total(self._solved) - best <= self._options.gap * abs(best)
 
     def _relaxed(self, start: Values | WarmStart | None, without_boxes: bool) -> Outcome:
         """Solve with the sets left out. That alone gives a bound which holds for any choice."""
         self._boxes = {placed.name: Box(0.0, on="x") for placed in self._spots}
         model = self._restricted()
-        found = self._convex.solve(
-            self._unboxed(model) if without_boxes else model, start, self._options
-        )
-        self._bound = max(
-            (b for b in (self._bound, found.run.bound) if b is not None), default=None
-        )
+        model = self._unboxed(model) if without_boxes else model
+        found = self._convex.solve(model, start, self._options)
+        bounds = (bound for bound in (self._bound, found.run.bound) if bound is not None)
+        self._bound = max(bounds, default=None)
         self._certificate = found.certificate
         self._keep(found, solved=np.array_equal(self._model.snapped(found.x), found.x))
         return found
@@ -155,24 +154,23 @@ class Counting:
         squares = _squared_distance(soft, plan.x, y) if self._volumes else 0.0
         if not squares:
             return start
-        stiffness = _FIRST_PENALTY * (abs(_total(plan)) or 1.0) / squares
+        first = stiffness = _FIRST_PENALTY * (abs(_total(plan)) or 1.0) / squares
         for number in range(_MOST_ROUNDS):
-            pairs = [
-                (placed, Placed(unused(f"{f.kind} of {placed.name}", model), f, placed.region))
-                for placed in soft
-                for f in _penalties(placed.term, y[placed.region.index], stiffness)
-            ]
+            pairs = [(p, own) for p in soft for own in _penalties(p, y, stiffness, model)]
             objectives = (*model.objectives, *(own for _, own in pairs))
             found = self._convex.once(replace(model, objectives=objectives), start, self._rough)
             if found.run.status != "feasible" or found.ray is not None or self._series.stop:
                 break
             y, multipliers = model.operator.matvec(found.x), dict(found.multipliers)
             for placed, own in pairs:  # a penalty's gradient estimates its set's multiplier
-                slope = own.term.weight * own.term.gradient(own.of(found.x, y))
-                multipliers[placed.name] = multipliers.get(placed.name, 0.0) + slope
+                slope = np.zeros(y.size)
+                slope[own.region.index] = own.term.weight * own.term.gradient(own.of(found.x, y))
+                multipliers[placed.name] = (
+                    multipliers.get(placed.name, 0.0) + slope[placed.region.index]
+                )
             start = WarmStart(found.x, multipliers, found.subgradients)
             paid = sum(own.term.weight * found.run.objectives[own.name] for _, own in pairs)
-            if number and paid <= _SETTLED * abs(_total(found)):
+            if (number and paid <= _SETTLED * abs(_total(found))) or stiffness > _STIFFEST * first:
                 break
             gain = paid - stiffness * _squared_distance(soft, found.x, y)
             stiffness *= 1.0 if gain > _WORTH * abs(_total(found)) else _STIFFENING
@@ -282,21 +280,19 @@ def _squared_distance(sets: list[Placed[Any]], x: Array, y: Array) -> float:
     return float(sum(placed.term.distance(placed.of(x, y)) ** 2 for placed in sets))
 
 
-def _penalties(term: Box | DoseVolumeBound, z: Array, stiffness: float) -> list[Objective]:
-    """`stiffness` times the squared distance to a box; or to a bound's box that is nearest to z."""
-    if isinstance(term, DoseVolumeBound):
-        term = _box(term, z.size, _exempt(term, z), 0.0)
-    sides = (SquaredUnderdose, term.lower), (SquaredOverdose, term.upper)
-    far = _FAR * (np.abs(z).max() + _size(term.lower) + _size(term.upper))
-    return [
-        kind(np.clip(bound, -far, far), on="y", weight=stiffness * z.size)
-        for kind, bound in sides
-        if (np.abs(bound) < NO_BOUND).any()
-    ]
-
-
-def _size(bound: Values) -> float:
-    return float(np.max(np.abs(bound), where=np.abs(bound) < NO_BOUND, initial=0.0))
+def _penalties(
+    placed: Placed[Any], y: Array, stiffness: float, model: Model
+) -> Iterator[Placed[Objective]]:
+    """`stiffness` times the squared distance to a box; or to a bound's box that is nearest to y."""
+    box, rows = placed.term, placed.region.positions()
+    if isinstance(box, DoseVolumeBound):
+        box = _box(box, rows.size, _exempt(box, y[rows]), 0.0)
+    for kind, given in ((SquaredUnderdose, box.lower), (SquaredOverdose, box.upper)):
+        bound = np.broadcast_to(given, rows.size)
+        if (at := np.flatnonzero(np.abs(bound) < NO_BOUND)).size:
+            term = kind(bound[at], on="y", weight=stiffness * at.size)
+            name = unused(f"{term.kind} of {placed.name}", model)
+            yield Placed(name, term, Region(name, "y", rows[at], at.size))
 
 
 def _box(term: DoseVolumeBound, size: int, exempt: IndexArray, margin: float) -> Box:

@@ -6,7 +6,8 @@ For convex totals Fₛ, and weights λ ≥ 0 that add up to 1,
 
 So the bound of each weighted sum bounds the worst case. The best mixture of the points found so far
 gives the answer, and the next weights. This is simplicial decomposition, steadied by an entropic
-proximal term on λ.
+proximal term on λ. Where all terms are smooth, a few solves of a `SoftMaximum` find nearly the
+right weights first, and one weighted sum then usually proves the answer.
 """
 
 import math
@@ -36,7 +37,7 @@ _ROUGH_SHARE = 0.1  # of what is left to gain: while that is much, a weighted su
 _FIRST_SOFTNESS = 0.5  # of the worst total: a scenario this much above another gains a factor e
 _SHARPENING = 0.5  # of the softness, after a round that has raised the weighted total
 _PROGRESS = 0.9  # of the gap: it must fall to this within as many rounds as there are scenarios
-_SOFTNESSES = (0.05, 0.005, 0.002, 0.001)  # likewise, in the solves of a smoothed worst case
+_SOFTNESSES = (0.03, 0.003, 0.001, 0.001)  # likewise, in the solves of a smoothed worst case
 _STOPS = ("time-limit", "iteration-limit", "cancelled")
 
 
@@ -126,7 +127,7 @@ class WorstCase:
         for share in _SOFTNESSES:
             worst = abs(self.total(model, outcome.run.objectives))
             left = sum(own.max() - w @ own for own, w in zip(sums(), weights, strict=True))
-            if left <= _GAP_SHARE * options.gap * worst or not worst:
+            if left <= (1 - _GAP_SHARE) * options.gap * worst or not worst:
                 break
             softness = [share * (np.abs(own).max() or worst) for own in sums()]
             soft = (_soft(model, *own) for own in zip(self.maxima, weights, softness, strict=True))
