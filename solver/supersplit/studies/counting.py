@@ -29,6 +29,7 @@ from supersplit.studies.terms import unused, with_sets
 from supersplit.studies.worst_case import WorstCase
 
 _ROUGH_GAP = 0.02  # enough for a solve that only ranks the entries
+_RANKING_STEPS = 100  # likewise; the next round goes on from where they end
 _FIRST_PENALTY = 0.3  # of the total: what the first plan's misses cost at first
 _STIFFENING = 5.0
 _SETTLED = 0.005  # of the total: once the penalties are so small, the choice no longer changes
@@ -52,6 +53,7 @@ class Counting:
     def __init__(self, series: Series, convex: WorstCase, model: Model, options: Options) -> None:
         self._series, self._convex, self._model, self._options = series, convex, model, options
         self._rough = replace(options, gap=max(options.gap, _ROUGH_GAP))
+        self._brief = replace(self._rough, max_iterations=_RANKING_STEPS)
         self._tolerance = options.tolerance or 0.0
         counted = [placed for placed in model.sets() if is_counted(placed)]
         self._volumes: list[Placed[Any]] = [
@@ -158,8 +160,8 @@ class Counting:
         for number in range(_MOST_ROUNDS):
             pairs = [(p, own) for p in soft for own in _penalties(p, y, stiffness, model)]
             objectives = (*model.objectives, *(own for _, own in pairs))
-            found = self._convex.once(replace(model, objectives=objectives), start, self._rough)
-            if found.run.status != "feasible" or found.ray is not None or self._series.stop:
+            found = self._convex.once(replace(model, objectives=objectives), start, self._brief)
+            if found.certificate or found.ray is not None or self._series.stop:
                 break
             y, multipliers = model.operator.matvec(found.x), dict(found.multipliers)
             for placed, own in pairs:  # a penalty's gradient estimates its set's multiplier

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 from supersplit.core.fields import Values
@@ -46,7 +47,11 @@ class Staged(Series):
 
         def once(model: Model, start: Values | WarmStart | None, options: Options) -> Outcome:
             left = max(last - self.iterations, 0)
-            return Series.solve(self, model, start, options=options, most=left)
+            own = min(left, options.max_iterations)
+            outcome = Series.solve(self, model, start, options=options, most=own)
+            if outcome.run.reason == "iteration-limit" and own < left and not self.stop:
+                return replace(outcome, run=replace(outcome.run, reason="stalled"))
+            return outcome  # any limit that it names now ends the rounds
 
         # Start 0 of a series begins from the user's start. The others begin at random.
         varied = start is None and self._index > 0

@@ -38,6 +38,7 @@ _FIRST_SOFTNESS = 0.5  # of the worst total: a scenario this much above another 
 _SHARPENING = 0.5  # of the softness, after a round that has raised the weighted total
 _PROGRESS = 0.9  # of the gap: it must fall to this within as many rounds as there are scenarios
 _SOFTNESSES = (0.03, 0.003, 0.001, 0.001)  # likewise, in the solves of a smoothed worst case
+_SIZING_STEPS = 30  # after which the totals have about their size, and the softness can be set
 _STOPS = ("time-limit", "iteration-limit", "cancelled")
 
 
@@ -65,7 +66,10 @@ class WorstCase:
         mixtures, softness, left = Mixtures(model, self.maxima), _FIRST_SOFTNESS, 1.0
         bound = estimate = -math.inf
         mark, waited = math.inf, 0
-        best = outcome = self._weighted(model, weights, start, _loosened(options, left))
+        first = _loosened(options, left)
+        if self._is_smooth(model) and not isinstance(start, WarmStart):
+            first = replace(first, max_iterations=_SIZING_STEPS)
+        best = outcome = self._weighted(model, weights, start, first)
         if outcome.run.status != "feasible" or (
             outcome.ray is not None and mixtures.falls_along(outcome.ray)
         ):
@@ -127,7 +131,9 @@ class WorstCase:
         for share in _SOFTNESSES:
             worst = abs(self.total(model, outcome.run.objectives))
             left = sum(own.max() - w @ own for own, w in zip(sums(), weights, strict=True))
-            if left <= (1 - _GAP_SHARE) * options.gap * worst or not worst:
+            if (
+                left <= (1 - _GAP_SHARE) * options.gap * worst and outcome.run.reason == "converged"
+            ) or not worst:
                 break
             softness = [share * (np.abs(own).max() or worst) for own in sums()]
             soft = (_soft(model, *own) for own in zip(self.maxima, weights, softness, strict=True))
