@@ -2,14 +2,15 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from supersplit.core.errors import InputError, within
 from supersplit.core.fields import expected
+from supersplit.model.arguments import OptionArguments, with_options_listed
 from supersplit.model.options import Options
 from supersplit.model.problem import Problem
 from supersplit.model.result import Result
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from supersplit.parallel.cluster import Scheduler
 
 
+@with_options_listed
 def solve(
     problem: Problem,
     *,
@@ -38,7 +40,7 @@ def solve(
     scheduler: "Scheduler | None" = None,
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
-    **options: Any,
+    **options: Unpack[OptionArguments],
 ) -> Result:
     """Solve a problem. Ctrl-C ends the run early, and the best point so far is returned.
 
@@ -52,7 +54,7 @@ def solve(
             the option `shards`, its workers hold the rows of A, and the starts run here.
         checkpoint: a folder in which the starts save their state as they go.
         resume: go on from `checkpoint`, if anything is saved there.
-        options: override the problem's own; see `Options`.
+        options: override the problem's own. They are listed below.
 
     Raises:
         InputError: if an option is invalid, the method cannot take this problem, or the
@@ -67,6 +69,7 @@ def solve(
         return replace(result, notes=(*result.notes, *notes_on(placed)))
 
 
+@with_options_listed
 def front(
     problem: Problem,
     between: Sequence[str],
@@ -77,7 +80,7 @@ def front(
     scheduler: "Scheduler | None" = None,
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
-    **options: Any,
+    **options: Unpack[OptionArguments],
 ) -> list[Result]:
     """Well-spread plans that trade two objectives off, from the first's best to the second's.
 
@@ -128,7 +131,7 @@ def evaluate(problem: Problem, x: Any, *, tolerance: float | None = None) -> Res
 
 
 def _resolved(
-    problem: Problem, options: dict[str, Any], callback: object, checkpoint: object, resume: bool
+    problem: Problem, options: Mapping[str, Any], callback: object, checkpoint: object, resume: bool
 ) -> Options:
     if not isinstance(problem, Problem):
         raise expected("a Problem", problem)
@@ -153,5 +156,5 @@ def _placed(
             yield split, 1, None
     else:
         with within("operator"):
-            read_all(problem.operator)  # before the clock of a start runs
+            read_all(problem.model.operator)  # before the clock of a start runs
         yield problem, workers, scheduler

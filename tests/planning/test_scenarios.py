@@ -174,6 +174,15 @@ def test_operators_as_scenarios_and_a_method_by_name():
     assert (rows(ORGAN) @ result.x).mean(axis=1).max() <= 60.001
 
 
+def test_nominal_terms_on_all_of_y_and_through_a_matrix_keep_to_the_nominal_rows():
+    steps, x = np.diff(np.eye(30), axis=0), np.arange(14.0)
+    terms = [ss.L1Norm(through=steps, on="y"), ss.Mean(on="y"), ss.Mean(on="y", robust="worst")]
+    result = ss.evaluate(plan(objectives=terms), x)
+    wanted = np.abs(steps @ A @ x).sum(), np.mean(A @ x), (MATRICES @ x).mean(axis=1).max()
+    assert list(result.objectives.values()) == pytest.approx(wanted)
+    np.testing.assert_allclose([result.y, *result.scenarios.values()], MATRICES @ x)
+
+
 def test_no_matrix_is_copied():
     matrices = [sp.csr_array(matrix) for matrix in MATRICES[:2]]
     problem = ss.Problem(matrices[0], [POSITIVE], aims("worst"), scenarios={"b": matrices[1]})
@@ -216,6 +225,7 @@ def test_probabilities_by_default():
         ({"probabilities": dict.fromkeys(OTHERS, -0.1)}, "left: must lie in"),
         ({"constraints": [replace(POSITIVE, robust="worst")]}, "only a term on y"),
         ({"constraints": [ss.Box(0, on="y", robust="composite")]}, "use 'worst'"),
+        ({"objectives": [ss.Mean(through=A.T, on="y", robust="worst")]}, "only be nominal"),
         ({"objectives": aims("composite", goal=1)}, "goal: a 'composite'"),
         ({"objectives": [ss.TotalVariation(on="y", robust="voxelwise")]}, "cannot be 'voxelwise'"),
     ],

@@ -86,8 +86,10 @@ def prescription(part: Part) -> float:
 def entry_bounds(subject: Subject, part: Part) -> tuple[Array, Array]:
     """The bounds that all boxes together put on each entry of a part."""
     lower, upper = np.full(part.whole.size, -np.inf), np.full(part.whole.size, np.inf)
-    for term in (term for term in subject.constraints if term.get("robust") != "expected"):
-        if term["kind"] == "box" and (on := subject.parts[term["on"]]).space == part.space:
+    for term in subject.constraints:
+        on, of_entries = subject.parts[term["on"]], "through" not in term
+        of_entries &= term.get("robust") != "expected"
+        if term["kind"] == "box" and of_entries and on.space == part.space:
             lower[on.index] = np.maximum(lower[on.index], _side(term, "lower"))
             upper[on.index] = np.minimum(upper[on.index], _side(term, "upper"))
     return lower[part.index], upper[part.index]

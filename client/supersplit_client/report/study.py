@@ -110,7 +110,8 @@ class Subject:
         terms = defaultdict(list)
         for role, listed in (("constraint", self.constraints), ("objective", outline["objective"])):
             for term in listed:
-                terms[role, term["on"]].append(term)
+                if "through" not in term:  # else it says nothing of single entries
+                    terms[role, term["on"]].append(term)
         spaces = {space: outline[space] | {"space": space} for space in "yx"}
         return {
             name: Part(

@@ -5,7 +5,7 @@ import warnings
 
 from supersplit_proto.v1 import solver_pb2 as supersplit__proto_dot_v1_dot_solver__pb2
 
-GRPC_GENERATED_VERSION = '1.86.0'
+GRPC_GENERATED_VERSION = '1.68.1'
 GRPC_VERSION = grpc.__version__
 _version_not_supported = False
 
@@ -18,14 +18,14 @@ except ImportError:
 if _version_not_supported:
     raise RuntimeError(
         f'The grpc package installed is at version {GRPC_VERSION},'
-        + ' but the generated code in supersplit_proto/v1/solver_pb2_grpc.py depends on'
+        + f' but the generated code in supersplit_proto/v1/solver_pb2_grpc.py depends on'
         + f' grpcio>={GRPC_GENERATED_VERSION}.'
         + f' Please upgrade your grpc module to grpcio>={GRPC_GENERATED_VERSION}'
         + f' or downgrade your generated code using grpcio-tools<={GRPC_VERSION}.'
     )
 
 
-class SolverServiceStub:
+class SolverServiceStub(object):
     """Runs problems as jobs. A small problem takes three calls: Submit, Watch and Result.
 
     Access. A server with tokens wants the header `authorization: Bearer TOKEN` on every call. Jobs,
@@ -107,7 +107,7 @@ class SolverServiceStub:
                 _registered_method=True)
 
 
-class SolverServiceServicer:
+class SolverServiceServicer(object):
     """Runs problems as jobs. A small problem takes three calls: Submit, Watch and Result.
 
     Access. A server with tokens wants the header `authorization: Bearer TOKEN` on every call. Jobs,
@@ -273,7 +273,7 @@ def add_SolverServiceServicer_to_server(servicer, server):
 
 
  # This class is part of an EXPERIMENTAL API.
-class SolverService:
+class SolverService(object):
     """Runs problems as jobs. A small problem takes three calls: Submit, Watch and Result.
 
     Access. A server with tokens wants the header `authorization: Bearer TOKEN` on every call. Jobs,

@@ -33,6 +33,7 @@ def is_nonnegativity(term: Tree, outline: Tree) -> bool:
     """Whether a constraint says only that x, or a block of it, is not negative."""
     return (
         term["kind"] == "box"
+        and "through" not in term
         and _space(term, outline) == "x"
         and not np.any(term["lower"])
         and bool(np.all(np.asarray(term["upper"]) >= NO_BOUND))
@@ -71,6 +72,7 @@ def _rate(term: Tree, w: Array, z: Array) -> float:
             return abs(float(normal @ w)) / float(normal @ normal)
         case "eud" if term["exponent"] == 1:
             return abs(float(w.sum()))
-        case "eud":  # w is a multiple of the gradient, and <gradient, z> is the EUD itself
+        case "eud" if "through" not in term:
+            # w is a multiple of the gradient, and <gradient, z> is the EUD itself.
             return abs(float(w @ z)) / float(term.get("upper") or term["lower"])
     return 0.0

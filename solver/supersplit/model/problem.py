@@ -19,6 +19,7 @@ from supersplit.model.options import Options
 from supersplit.model.plan import Plan
 from supersplit.model.result import NOMINAL
 from supersplit.model.scenarios import Scenarios, check_robust
+from supersplit.model.through import FurtherRows
 from supersplit.objectives.base import OBJECTIVES, Objective
 from supersplit.operators.base import Operand, Operator
 from supersplit.operators.deferred import unread
@@ -73,7 +74,10 @@ class Problem:
     options: Mapping[str, Any] = field(default_factory=dict)
     regions: Mapping[str, Region] = field(init=False, repr=False)
     model: Model = field(init=False, repr=False)
+    operator: Operator = field(init=False, repr=False)
+    """A, over any other scenarios. That of `model` has the rows of terms with `through` too."""
     _scenarios: Scenarios = field(init=False, repr=False)
+    _further: FurtherRows = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         with within("operator"):
@@ -102,13 +106,20 @@ class Problem:
         for block in self.blocks:
             with within(f"block {block.name!r}"):
                 regions[block.name] = block.region(regions[block.space])
+        if self.scenarios:  # y is then only the first of their rows
+            regions["y"] = replace(regions["y"], index=np.arange(m))
+        stacked = scenarios.stacked()
+        rows = FurtherRows.of(stacked.shape, [*self.constraints, *self.objectives], regions)
         self._set("regions", regions)
-        stacked, sets = scenarios.stacked(), self._place(self.constraints, "constraint")
+        self._set("operator", stacked)
+        self._set("_further", rows)
+        sets = self._place(self.constraints, "constraint")
         x, y = (
             Space.of(size, [p for p in sets if p.region.space == space])
-            for space, size in (("x", n), ("y", stacked.shape[0]))
+            for space, size in (("x", n), ("y", rows.size))
         )
-        self._set("model", Model(stacked, x, y, self._place(self.objectives, "objective")))
+        objectives = self._place(self.objectives, "objective")
+        self._set("model", Model(rows.under(stacked), x, y, objectives))
         with within("solve"):
             self._set("options", dict(table(self.options)))
             Options.from_tree(self.options)
@@ -127,7 +138,8 @@ class Problem:
         if not self.scenarios:
             problem._set("A", operator)
             problem._set("_scenarios", replace(self._scenarios, operators={NOMINAL: operator}))
-        problem._set("model", replace(self.model, operator=operator))
+        problem._set("operator", operator)
+        problem._set("model", replace(self.model, operator=self._further.under(operator)))
         return problem
 
     def reweighted(self, objectives: Sequence[Objective]) -> "Problem":
@@ -142,7 +154,7 @@ class Problem:
         notes = display.warnings(self.plan) if self.plan else []
         for term in self.objectives if self.plan else ():
             region = self.regions[term.target]
-            if term.kind == "tv" and region.space == "x" and region.grid is None:
+            if term.kind == "tv" and region.space == "x" and not (region.grid or term.through):
                 notes.append(
                     f"{term.label} runs along the list of weights, not over a fluence map, as "
                     f"{region.name} has no grid. An import gives each beam one if `stf` is saved."
@@ -162,7 +174,7 @@ class Problem:
             with within(f"{noun} {position} ({name})"):
                 if term.target not in self.regions:
                     raise unknown("block", term.target, self.regions)
-                region, own = self.regions[term.target], term
+                region, own = self._further.region(term, self.regions[term.target]), term
                 if isinstance(term, Criterion):
                     own = self._measured(term, region)
                 if own is not None:
@@ -171,8 +183,8 @@ class Problem:
 
     def _measured(self, criterion: Criterion, region: Region) -> Any:
         """The criterion in this problem's units; or None, once checked, if it is only reported."""
-        if region.space != "y":
-            raise InputError("a criterion speaks of dose, so must be on y or a block of y")
+        if region.space != "y" or criterion.through is not None:
+            raise InputError("a criterion speaks of dose, so must be on y or a block of y itself")
         measured = criterion.in_units(units_of(self.plan or Plan(), self.y_unit))
         if criterion.enforce:
             return measured
@@ -208,11 +220,6 @@ class Problem:
         return tuple(named.values())
 
     @property
-    def operator(self) -> Operator:
-        """A, with the matrices of any other scenarios under it."""
-        return self.model.operator
-
-    @property
     def shape(self) -> tuple[int, int]:
         """(rows, columns) of A."""
         return self._scenarios.operators[NOMINAL].shape
@@ -225,7 +232,7 @@ class Problem:
         tree = self._description()
         for key, terms in (("constraint", self.constraints), ("objective", self.objectives)):
             tree[key] = [
-                {k: v for k, v in term.to_tree().items() if not callable(v)} | {"name": name}
+                term.outline() | {"name": name}
                 for term, name in zip(terms, _names(terms), strict=True)
             ]
         return tree

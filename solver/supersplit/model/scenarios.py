@@ -72,10 +72,7 @@ class Scenarios:
     def place(self, term: Term, region: Region) -> tuple[Any, Region]:
         """The term, bound, and where it lies among the rows of all scenarios."""
         check_robust(term, region)
-        if len(self) == 1 or region.space == "x":
-            return term.bound(region), region
-        region = replace(region, index=region.positions())
-        if term.robust == NOMINAL:
+        if len(self) == 1 or term.robust == NOMINAL:
             return term.bound(region), region
         index = np.add.outer(self.rows * np.arange(len(self)), region.positions()).reshape(-1)
         everywhere = Region(region.name, "y", index, index.size)
@@ -114,6 +111,8 @@ def check_robust(term: Term, region: Region) -> None:
         raise InputError(
             "robust: x is the same in every scenario, so only a term on y can be robust"
         )
+    if term.robust != NOMINAL and term.through is not None:
+        raise InputError("robust: a term with `through` can only be nominal")
     if term.robust == "composite" and not isinstance(term, Objective):
         raise InputError("robust: 'composite' sums objectives; for a constraint, use 'worst'")
     if term.robust == "composite" and getattr(term, "goal", None) is not None:

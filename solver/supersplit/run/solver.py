@@ -124,6 +124,7 @@ class Solver:
         notes = self.problem.caveats()
         if not self.model.operator.exact_adjoint:
             notes.append("The back-projector is not the exact transpose, so nothing is proved.")
+        notes += [f"{p.name} {p.term.caveat}" for p in self.model.terms if p.term.caveat]
         if names := [placed.name for placed in self.model.sets() if not placed.term.is_convex]:
             notes.append(
                 f"Not convex: {', '.join(names)}. Convergence is not guaranteed, so `unfinished` "
