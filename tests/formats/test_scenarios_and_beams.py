@@ -108,7 +108,7 @@ def test_spots_of_two_energies_are_no_neighbours(tmp_path):
 def test_a_beam_with_no_map_says_why_and_so_does_its_tv(tmp_path, rays, cause):
     problem, notes = imported(tmp_path, beam_workspace(*rays))
     result = tv(problem, [1.0, 2, 4, 7, 8])
-    assert cause in notes and result.total == 7 and "along the list" in result.notes[0]
+    assert cause in notes and result.total == 7 and "one-dimensional" in result.notes[0]
 
 
 def test_cells_in_a_file_follow_its_base_and_order(tmp_path):

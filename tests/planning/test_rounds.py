@@ -9,8 +9,12 @@ from scipy.optimize import lsq_linear
 import supersplit as ss
 from planning.helpers import ORGAN, POSITIVE, TARGET, A, Program, aims, plan, rows
 from supersplit.model import display
+from supersplit.model.options import Options
 from supersplit.model.prices import prices
 from supersplit.model.result import Result
+from supersplit.run.driver import Hooks
+from supersplit.run.solver import Solver
+from supersplit.studies.study import solver_for
 
 
 def nominal(*constraints, objectives=None, **options):
@@ -81,6 +85,13 @@ def test_a_result_is_a_warm_start_and_a_cut_run_resumes(tmp_path):
     calls = iter(range(len(seen) // 2))
     ss.solve(problem, checkpoint=tmp_path, callback=lambda _: next(calls, None) is None)
     np.testing.assert_array_equal(ss.solve(problem, checkpoint=tmp_path, resume=True).x, whole.x)
+
+
+def test_a_checkpoint_of_a_release_that_took_no_rounds_goes_on():
+    problem, saved = nominal(BOUND), []
+    options = Options(max_iterations=40, libraries=False)
+    whole = Solver(problem, options).run(0, Hooks(checkpoint=saved.append, interval=0))
+    np.testing.assert_array_equal(solver_for(problem, options).run(0, None, saved[2]).x, whole.x)
 
 
 def test_a_feasible_start_is_not_given_up_for_a_worse_plan():

@@ -44,7 +44,7 @@ def carry_over(doses: dict[tuple[int, int], Any], model: Tree, case: Case) -> No
     case.scenarios = {name: doses[at] for at, name in names.items() if at != nominal}
     if not case.scenarios:
         return
-    given = np.ravel(model["scenProb"]) if isinstance(model.get("scenProb"), np.ndarray) else []
+    given = np.ravel(stated if isinstance(stated := model.get("scenProb"), np.ndarray) else [])
     chances = dict(zip(places, np.asarray(given, float), strict=False))
     total = sum(chances.get(at, 0.0) for at in names)
     note = f"Scenarios: {len(names)}, numbered as in matRad"

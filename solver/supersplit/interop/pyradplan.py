@@ -81,7 +81,7 @@ class _Supersplit(PlanningProblem):  # type: ignore[misc]
 
     def _solve(self) -> tuple[Any, Tree]:
         problem = self.stated()
-        options = {"max_iterations": self.max_iter} | dict(self.options or {})
+        options: Any = {"max_iterations": self.max_iter} | dict(self.options or {})
 
         def watch(progress: Progress) -> bool:
             total = problem.model.total(progress.objectives)
@@ -89,7 +89,7 @@ class _Supersplit(PlanningProblem):  # type: ignore[misc]
                 self.obj_history.append(total)
             return not self._emit_solver_status(iteration=progress.iteration, objective=total)
 
-        result = solve(problem, **{"callback": watch} | options)
+        result = solve(problem, callback=watch, **options)
         if result.status != "feasible":  # pyRadPlan returns the weights alone
             warnings.warn(f"supersplit: {display.verdict(result)}", stacklevel=4)
         figures = {"num_iter": result.iterations, "success": result.status == "feasible"}

@@ -12,7 +12,6 @@ from supersplit.core.errors import InputError, unknown, within
 from supersplit.core.fields import SHAPE, Array, Files, Text, Tree, expected
 from supersplit.core.spec import Registry, parameters, table
 from supersplit.core.terms import Block, Region, Term
-from supersplit.model import display
 from supersplit.model.criteria import units_of
 from supersplit.model.model import Model, Placed, Space
 from supersplit.model.options import Options
@@ -148,18 +147,6 @@ class Problem:
         problem._set("objectives", tuple(objectives))
         problem._set("model", replace(self.model, objectives=self._place(objectives, "objective")))
         return problem
-
-    def caveats(self) -> list[str]:
-        """What every result of this problem must say."""
-        notes = display.warnings(self.plan) if self.plan else []
-        for term in self.objectives if self.plan else ():
-            region = self.regions[term.target]
-            if term.kind == "tv" and region.space == "x" and not (region.grid or term.through):
-                notes.append(
-                    f"{term.label} runs along the list of weights, not over a fluence map, as "
-                    f"{region.name} has no grid. An import gives each beam one if `stf` is saved."
-                )
-        return notes
 
     def images(self, y: Array) -> dict[str, Any]:
         """The model's y as the fields `y` and `scenarios` of a result."""

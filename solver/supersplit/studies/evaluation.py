@@ -35,4 +35,5 @@ def evaluated(problem: Problem, options: Options) -> Result:
     curves = {name: np.array([value]) for name, value in point.objectives.items()}
     history = History(np.zeros(1), np.array([run.seconds]), np.array([run.proximity]), curves)
     result = solver.result([Outcome(run, x, point.y, violations, history, {}, [], None)])
-    return replace(result, notes=tuple(problem.caveats()))  # those on convergence do not apply
+    # Notes on convergence do not apply where nothing was solved.
+    return replace(result, notes=tuple(n for n in result.notes if not n.startswith("Not convex")))
