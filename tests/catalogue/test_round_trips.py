@@ -62,7 +62,8 @@ def test_operators(sample, assert_returns):
 
 @every(SETS)
 def test_sets(sample, assert_returns):
-    problem = ss.Problem(np.eye(SIZE), [sample(on=BLOCK)])
+    on = "y" if isinstance(sample(), ss.Criterion) else BLOCK
+    problem = ss.Problem(np.eye(SIZE), [sample(on=on)])
     assert_returns(problem, method="sequential", start=np.linspace(-1, 3, SIZE))
 
 

@@ -7,6 +7,7 @@ from dataclasses import fields
 from supersplit.core import state as saved
 from supersplit.core.kernels import blas_threads
 from supersplit.methods.base import METHODS
+from supersplit.model import display
 from supersplit.model.duals import Duals, ties
 from supersplit.model.model import Model
 from supersplit.model.options import Options
@@ -121,7 +122,7 @@ class Solver:
         )
 
     def _caveats(self) -> list[str]:
-        notes = self.problem.caveats()
+        notes = list(display.warnings(self.problem.plan)) if self.problem.plan else []
         if not self.model.operator.exact_adjoint:
             notes.append("The back-projector is not the exact transpose, so nothing is proved.")
         notes += [f"{p.name} {p.term.caveat}" for p in self.model.terms if p.term.caveat]
