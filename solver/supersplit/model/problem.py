@@ -201,8 +201,8 @@ class Problem:
         for block in (*_all(self.blocks, Block, "blocks"), *used):
             first = named.setdefault(block.name, block)
             alike = (first.space, first.shape) == (block.space, block.shape)
-            alike &= np.array_equal(first.cells, block.cells)  # type: ignore[arg-type]
-            if first is not block and not (alike and np.array_equal(first.indices, block.indices)):
+            pairs: Any = (first.indices, block.indices), (first.cells, block.cells)
+            if first is not block and not (alike and all(np.array_equal(*two) for two in pairs)):
                 raise InputError(f"two different blocks are named {block.name!r}")
         return tuple(named.values())
 
