@@ -226,6 +226,7 @@ def test_probabilities_by_default():
         ({"constraints": [replace(POSITIVE, robust="worst")]}, "only a term on y"),
         ({"constraints": [ss.Box(0, on="y", robust="composite")]}, "use 'worst'"),
         ({"objectives": [ss.Mean(through=A.T, on="y", robust="worst")]}, "only be nominal"),
+        ({"objectives": [ss.Denoiser(abs, on="y", robust="worst")]}, "denoiser has no value"),
         ({"objectives": aims("composite", goal=1)}, "goal: a 'composite'"),
         ({"objectives": [ss.TotalVariation(on="y", robust="voxelwise")]}, "cannot be 'voxelwise'"),
     ],

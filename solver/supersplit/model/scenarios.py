@@ -16,6 +16,7 @@ from supersplit.core.spec import table
 from supersplit.core.terms import Region, Term
 from supersplit.model.result import NOMINAL
 from supersplit.objectives.base import Objective
+from supersplit.objectives.denoiser import Denoiser
 from supersplit.objectives.robust import Expected, Worst
 from supersplit.objectives.voxelwise import SQUARES, VoxelwiseMonotone, VoxelwiseSquares
 from supersplit.operators.algebra import Stack
@@ -113,6 +114,8 @@ def check_robust(term: Term, region: Region) -> None:
         )
     if term.robust != NOMINAL and term.through is not None:
         raise InputError("robust: a term with `through` can only be nominal")
+    if term.robust != NOMINAL and isinstance(term, Denoiser):
+        raise InputError("robust: a denoiser has no value, so can only be nominal")
     if term.robust == "composite" and not isinstance(term, Objective):
         raise InputError("robust: 'composite' sums objectives; for a constraint, use 'worst'")
     if term.robust == "composite" and getattr(term, "goal", None) is not None:

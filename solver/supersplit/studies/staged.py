@@ -9,6 +9,7 @@ from supersplit.core.fields import Values
 from supersplit.model.model import Model
 from supersplit.model.options import Options
 from supersplit.model.start import WarmStart
+from supersplit.objectives.denoiser import Denoiser
 from supersplit.objectives.robust import OverScenarios
 from supersplit.run.driver import Outcome
 from supersplit.sets.robust import InEveryScenario
@@ -26,9 +27,10 @@ def has_stages(model: Model, options: Options) -> bool:
 
 
 def _takes_rounds(model: Model, options: Options) -> bool:
-    """A method or a schedule that the user has named meets the sets as they are."""
+    """A method, a schedule or a denoiser that the user has given meets the sets as they are."""
     automatic = options.method == options.steps.kind == "auto" and model.operator.exact_adjoint
-    lowers = any(placed.term.weight for placed in model.objectives)
+    terms = [placed.term for placed in model.objectives if placed.term.weight]
+    lowers = bool(terms) and not any(isinstance(term, Denoiser) for term in terms)
     return automatic and lowers and any(map(is_counted, model.sets()))
 
 
