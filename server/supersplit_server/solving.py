@@ -15,6 +15,7 @@ from supersplit.core.errors import InputError, within
 from supersplit.methods.base import METHODS
 from supersplit.model.options import Options
 from supersplit.model.problem import Problem
+from supersplit.model.scenarios import Scenarios
 from supersplit.objectives.base import OBJECTIVES
 from supersplit.operators.base import OPERATORS, Operand, Operator
 from supersplit.operators.foreign import parts, require_adjoint
@@ -97,6 +98,11 @@ class Request:
 
         return self._warm(_operators, message, build)
 
+    def scenarios(self) -> dict[str, Operator]:
+        field, trees = Operand(), self._decoder.scenarios(self._message.problem)
+        with within("scenarios"):
+            return {name: field.check(field.read(tree, None)) for name, tree in trees.items()}
+
     def further_operators(self) -> list[Operator]:
         """Those that the terms act through."""
         terms, field = (
@@ -112,7 +118,8 @@ class Request:
         message = self._message.problem
 
         def build() -> Problem:
-            return Problem.from_tree(self._decoder.outline(message) | {"operator": self.operator()})
+            operators = {"operator": self.operator(), "scenarios": self.scenarios()}
+            return Problem.from_tree(self._decoder.outline(message) | operators)
 
         return self._warm(_problems, message, build)
 
@@ -133,6 +140,8 @@ def check(request: Request, limits: Limits) -> int:
     limits.require("shards", options.shards or 1, "the job has {} shards")
     limits.require("run_seconds", options.time_limit or 0, "time_limit is {} seconds")
     operator, further = request.for_shards().operator(), request.further_operators()
+    if scenarios := request.scenarios():
+        operator = Scenarios.of(operator, scenarios, {}).stacked()
     for part in (part for whole in (operator, *further) for part in parts(whole)):
         limits.require_shape(*part.shape)
     limits.require_shape(sum(whole.shape[0] for whole in (operator, *further)), operator.shape[1])

@@ -4,6 +4,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from inspect import Signature, signature
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -179,6 +180,12 @@ class _Custom(Objective):
     smooth: Annotated[Any, Flag()] = field(default=None, kw_only=True)
 
 
+def _with_prox(given: Signature) -> Signature:
+    """What `help` and editors show."""
+    own = (p.replace(name="prox") if p.name == "proximal" else p for p in given.parameters.values())
+    return given.replace(parameters=list(own))
+
+
 class CustomObjective(_Custom):
     """An objective of the user's own: a `function`, with its `derivative`, its `prox` or both.
 
@@ -192,6 +199,8 @@ class CustomObjective(_Custom):
 
     def __init__(self, *functions: Any, prox: Any = None, **keys: Any) -> None:
         super().__init__(*functions, **{"proximal": prox, **keys})
+
+    __init__.__signature__ = _with_prox(signature(_Custom.__init__))  # type: ignore[attr-defined]
 
     def validate(self) -> None:
         if self.proximal is not None:

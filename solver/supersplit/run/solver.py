@@ -105,7 +105,7 @@ class Solver:
         return Result(
             **figures,
             x=chosen.x,
-            y=chosen.y[: self.problem.shape[0]],
+            **self.problem.images(chosen.y),
             violations=chosen.violations,
             options=self.options.to_tree(),
             runs=runs,

@@ -18,7 +18,7 @@ from supersplit.objectives.base import OBJECTIVES, CustomObjective, Objective
 from supersplit.objectives.denoiser import Denoiser
 from supersplit.sets.base import SETS, Set
 
-_OUTER_KEYS = ("on", "name", "weight", "priority", "goal", "through")
+_OUTER_KEYS = ("on", "name", "weight", "priority", "goal", "through", "robust")
 _SAME_ENTRIES = "the entries of the set"
 _SEARCHES = 12  # for a point inside, over which the step grows by 23 orders of magnitude
 _POWERS = 40  # of ten, either way, in which the step of the nearest point is sought
@@ -76,6 +76,8 @@ class Sublevel(Set):
             f = CustomObjective(self.function, self.derivative, on=self.on, name=self.label)
         if f.target not in (self.target, _SAME_ENTRIES):
             raise InputError(f"function: is on {f.target!r}, but the set is on {self.target!r}")
+        if f.robust != "nominal":
+            raise InputError("function: say `robust` of the set, not of its function")
         if isinstance(f, Denoiser):
             raise InputError("function: a denoiser has no value, so no level to stay below")
         if f.through is not None:

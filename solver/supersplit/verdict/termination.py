@@ -111,19 +111,20 @@ class Judge:
                 return repair.Effort(self._entries, _FACTOR, math.inf if last else 0)
             spent = products_spent()
             due = findings.waiting and spent >= 2 * findings.repaired_at  # a step may be cheaper
-            if not (near and (last or due)):
+            if not (near and (last or due) and self._is_repairable):
                 return None
             findings.repaired_at = spent
             most = max(spent * cost.product(self.model.operator), 10 * cost.MOMENT)
             return repair.Effort(self._entries, most, _PROOF * spent, is_rough=True)
 
-        estimate, at = None, (point.x, point.y)
+        estimate, at, hopeful = None, (point.x, point.y), self._is_repairable
         for found in bound.candidates(
             self.model, duals, at, effort, partial(self._gap.holds, point)
         ):
             self._weigh(findings, point, found)
+            hopeful |= found.proved
             if not (found.proved or self._needs_proof) and self._is_optimal(point, found):
-                estimate = found
+                estimate = replace(found, provable=found.provable and hopeful)
             if findings.optimal or (estimate and not estimate.provable):
                 break
         if estimate and not findings.optimal:
@@ -228,6 +229,11 @@ class Judge:
         origin = np.zeros(model.x.size), np.zeros(model.y.size)
         found = next(bound.candidates(model, Duals(origin[1]), origin), None)
         return found if found and found.proved else None
+
+    @property
+    def _is_repairable(self) -> bool:
+        """The duals of kinks have little room to move, and products alone seldom find it."""
+        return self.model.operator.stored or all(p.term.smooth for p in self.model.objectives)
 
     @cached_property
     def _reading(self) -> float:
