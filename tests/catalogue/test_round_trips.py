@@ -81,7 +81,11 @@ def with_options(**options):
 
 @pytest.mark.parametrize("method", sorted(METHODS.entries()))
 def test_methods(method, assert_returns):
-    assert_returns(with_options(method=method, **METHODS[method].defaults))
+    problem = with_options(method=method, **METHODS[method].defaults)
+    if method == "em":
+        terms = [ss.Box(lower=0, on="x")], [ss.Poisson([3, 5], on="y")]
+        problem = ss.Problem([[1.0, 2], [2, 1]], *terms, options=problem.options)
+    assert_returns(problem)
 
 
 @every(STEPS)

@@ -97,7 +97,8 @@ def test_the_state_of_a_release_opens_and_its_jobs_finish(release, cases, tmp_pa
     assert results.pop("infeasible").status == "infeasible"
     assert {result.status for result in results.values()} == {"feasible"}
     assert results["running"].iterations == results["running"].options["min_iterations"]
-    np.testing.assert_array_equal(results["done"].x, np.load(tmp_path / "served-result" / "x.npy"))
+    same = "served-result" if release == "3861c0e" else "plan-result"
+    np.testing.assert_array_equal(results["done"].x, np.load(tmp_path / same / "x.npy"))
 
 
 def is_alive(process):

@@ -204,10 +204,7 @@ def test_a_matrix_that_will_not_fit_is_refused_with_a_pointer_to_shards(
     assert sent.sum() == 500_000 and unread(problem.operator)
 
 
-def test_the_room_follows_the_limits_of_a_container(tmp_path, monkeypatch):
-    (tmp_path / "memory.max").write_text("1\n")
-    (tmp_path / "memory.limit_in_bytes").write_text("1\n")
+def test_the_room_follows_the_limits_of_a_container(monkeypatch):
     assert memory.room() > 0
-    here = {key: (tmp_path, name) for key, (_, name) in memory._CGROUPS.items()}
-    monkeypatch.setattr(memory, "_CGROUPS", here)
+    monkeypatch.setattr(memory, "cgroup_rooms", lambda own: [1 - own])
     assert memory.room() == 0

@@ -107,6 +107,14 @@ class Front:
     def _subproblem(self, weights: Array, **options: Any) -> Subproblem:
         return Subproblem(dict(zip(self.names, weights.tolist(), strict=True)), options)
 
+    def _gap(self, near: _Plan, weights: Array) -> float:
+        """The gap is a share of the two objectives, however large the others are beside them."""
+        rest = abs((near.result.total or 0.0) - float(near.weights @ near.values)) * bool(
+            self.others
+        )
+        own = float(weights @ np.abs(near.values))
+        return self.gap * max(own / (own + rest), _LEAST_SIZE) if rest else self.gap
+
     def _scaled(self, weights: Array) -> Array:
         scaled: Array = weights / (weights / self.most).max()
         return scaled
@@ -131,7 +139,9 @@ class Front:
         weights[1 - own] = (1 - _END_GAP) * self.gap * (sizes[own] or 1.0) / (other or 1.0) or 1e-9
         weights *= self.most[own]
         weights[1 - own] = min(weights[1 - own], self.most[1 - own] if self.others else np.inf)
-        return self._subproblem(weights, start=rough.result, gap=_END_GAP * self.gap)
+        return self._subproblem(
+            weights, start=rough.result, gap=_END_GAP * self._gap(rough, weights)
+        )
 
     def _undominated(self, plans: list[_Plan]) -> list[_Plan]:
         """In order. Of plans that are alike to within the gap, one is kept."""
@@ -162,7 +172,9 @@ class Front:
                 weights, share = arc.at(count // 2 / count)
                 weights = self._scaled(weights)
                 start = self._mixed(arc.left, arc.right, weights, share)
-                subproblems.append(self._subproblem(weights, start=start))
+                subproblems.append(
+                    self._subproblem(weights, start=start, gap=self._gap(arc.left, weights))
+                )
         return subproblems
 
     def _mixed(self, left: _Plan, right: _Plan, weights: Array, share: float) -> Any:
