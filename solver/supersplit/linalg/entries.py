@@ -20,6 +20,12 @@ def count(operator: Operator) -> float:
     return known if known <= _MOST_ENTRIES and operator.exact_adjoint else np.inf
 
 
+def overlap(operator: Operator) -> bool:
+    """Whether most pairs of columns share a row, as those of a dose matrix do."""
+    m, n = operator.shape
+    return count(operator) ** 2 / m >= n**2
+
+
 def reading_cost(operator: Operator) -> float:
     """Of `stored`."""
     if (known := count(operator)) == np.inf or operator.stored:

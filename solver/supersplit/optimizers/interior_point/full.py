@@ -29,7 +29,7 @@ _RUNAWAY = 1e8  # times the reach: an x this large has lost the digits that the 
 _LEAP = 1e3  # a new start reaches this much further than x has come
 _EXHAUSTED = 1e-16  # of the total: a smaller gap is below its rounding
 _VECTORS = 5  # a row or a column weighs as much as so many entries, in time and in memory
-_WITHOUT_CURVATURE = 10  # times the steps of CG: nothing then bounds the spread of the weights
+_HARDER = 10  # times the steps of CG, with no curvature or with columns that are much alike
 _BYTES = 100  # for each entry, in all its copies
 _LEFT = 0.3  # of the usual residual, or of the tolerance: what a solve may leave in any one row
 _RAY_STEPS = 60  # twice what the program of the steepest ray usually takes
@@ -52,7 +52,9 @@ class FullSteps:
     def __init__(self, model: Model, program: Program, options: Options) -> None:
         self.model, self.program, self.options = model, program, options
         self.explicit = Explicit(program)
-        self.cg_steps = CG_STEPS * (_WITHOUT_CURVATURE if program.is_linear else 1)
+        self.cg_steps = CG_STEPS * (
+            _HARDER if program.is_linear or entries.overlap(model.operator) else 1
+        )
 
     @cached_property
     def cost(self) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from supersplit.core.fields import Array, IndexArray
-from supersplit.linalg import cost
+from supersplit.linalg import cost, entries
 from supersplit.linalg.normal import STRAINED, Normal
 from supersplit.model.model import Model
 from supersplit.optimizers.interior_point.cones import Equations
@@ -26,6 +26,8 @@ def step_cost(model: Model) -> float:
     (m, n), free = model.operator.shape, np.isinf(model.x.lower) & np.isinf(model.x.upper)
     columns = min(n, SETTINGS.most_columns)
     if np.count_nonzero(free) > SETTINGS.most_columns or not cost.fits(2 * 4 * columns**2):
+        return math.inf
+    if n > columns and not entries.overlap(model.operator):  # few columns cannot stand for all
         return math.inf
     gram = cost.FLOP * min(m, 3 * columns) * columns**2  # a few rows are near for each active one
     passes = SETTINGS.calls * cost.CALL + 10 * cost.product(model.operator)
