@@ -75,9 +75,12 @@ class Counting:
         if isinstance(start, WarmStart) and self._follows_rounds(start):
             last = self._improved(start)
         if last is None or not (self._solved or series.stop):
-            last = self._relaxed(start, self._limits_can_wait())
+            direct = self._directly(start)
+            last = (
+                direct if direct and series.stop else self._relaxed(start, self._limits_can_wait())
+            )
             bounded = last.run.status == "feasible" and last.ray is None
-            if bounded and not (varied or self._solved or series.stop):
+            if bounded and not (varied or direct or self._solved or series.stop):
                 chosen = self._rounded(self._penalised(last))
                 last = series.outcomes[-1] if series.stop else self._improved(chosen)
         if start is not None:
@@ -99,6 +102,17 @@ class Counting:
             return False
         best = _total(self._best)
         return _total(self._solved) - best <= self._options.gap * abs(best)
+
+    def _directly(self, start: Values | WarmStart | None) -> Outcome | None:
+        """A feasible point, by the methods' own projections onto the sets, for linear objectives.
+
+        With those, each round of penalties would cost a whole interior-point solve.
+        """
+        terms = [placed.term for placed in self._model.objectives if placed.term.weight]
+        if self._spots or not (terms and all(term.is_linear for term in terms)):
+            return None
+        found = self._convex.once(self._model, start, self._options)
+        return found if self._keep(found) or self._series.stop else None
 
     def _relaxed(self, start: Values | WarmStart | None, without_boxes: bool) -> Outcome:
         """Solve with the sets left out. That alone gives a bound which holds for any choice."""
