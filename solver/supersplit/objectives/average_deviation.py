@@ -44,7 +44,24 @@ class _AverageDeviation(Objective):
 @OBJECTIVES.register
 @dataclass(frozen=True, eq=False)
 class MeanDeviation(_AverageDeviation):
-    """(mean(z) - reference)^2, or |mean(z) - reference| if it is not `squared`."""
+    """How far the mean is from a reference::
+
+        (mean(z) - reference)²    or    |mean(z) - reference|
+
+    Its kind is `mean-deviation`. `Objective` describes the shared arguments.
+
+    Parameters
+    ----------
+    reference : float
+        The mean that is aimed at.
+    squared : bool, default True
+        Whether the difference is squared.
+
+    Examples
+    --------
+    >>> ss.MeanDeviation(20, on="y").value(np.array([10.0, 36.0]))
+    9.0
+    """
 
     kind = "mean-deviation"
 
@@ -78,10 +95,26 @@ class MeanDeviation(_AverageDeviation):
 @OBJECTIVES.register
 @dataclass(frozen=True, eq=False)
 class EUDDeviation(_AverageDeviation):
-    """(EUD - reference)^2, or |EUD - reference| if it is not `squared`.
+    """How far the generalized equivalent uniform dose is from a reference::
 
-    The EUD is mean(z^exponent)^(1/exponent), in which an entry below 0 counts as 0. This is convex
-    only for an exponent from 1 up with a reference of at most 0.
+        (EUD(z) - reference)²    or    |EUD(z) - reference|
+
+    `EUD` has the formula. This is convex only for an exponent of at least 1 with a reference of at
+    most 0. Its kind is `eud-deviation`. `Objective` describes the shared arguments.
+
+    Parameters
+    ----------
+    reference : float
+        The EUD that is aimed at.
+    exponent : float
+        Of either sign, with a size in [0.001, 1000].
+    squared : bool, default True
+        Whether the difference is squared.
+
+    Examples
+    --------
+    >>> round(ss.EUDDeviation(2, exponent=2, on="y").value(np.array([1.0, 7.0])), 6)
+    9.0
     """
 
     kind = "eud-deviation"

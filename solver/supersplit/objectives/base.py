@@ -24,7 +24,95 @@ _TOUCH = 0.1  # of z: how far a dual pushes it; a kink within reach leaves the d
 
 @dataclass(frozen=True, eq=False)
 class Objective(Term, ABC):
-    """A function to lower. Its methods take the flat entries that it is on, and change none."""
+    """The base of all objectives: a function f of some entries of x or y, which is lowered.
+
+    A solve lowers the total, Σ weight · f(z), in which an objective that is raised counts
+    negative. `Result.objectives` has each value without its weight.
+
+    In the formulas, z stands for the entries and n for their number. A parameter of the type
+    `float or array` takes one number for all entries, or one for each, flat or in the shape of
+    their grid. An objective has the same keys in Python, in a problem file and on the wire.
+
+    Parameters
+    ----------
+    on : str or Block
+        The entries z: "x", "y", a `Block`, or the name of one of the problem's blocks.
+    name : str, optional
+        The objective's key in a result. The default is its kind and its entries, as in "tv:x",
+        followed by "#2" and so on where that would repeat.
+    weight : float, default 1
+        Its factor in the total, at least 0.
+    priority : int, default 1
+        Its place in a wish list, from 1 up. The lowest number is served first.
+    goal : float, optional
+        A value that is good enough. An objective that reaches it is lowered no further.
+    through : matrix or Operator, optional
+        With an L given here, the objective is f(L z). Its vectors and its grid are then those of
+        L z. The solver puts the rows of L under those of A. `Result.y` is still A x alone.
+    robust : str, default "nominal"
+        How an objective on y counts in the problem's scenarios. With yₛ for y in scenario s, and
+        pₛ for its probability::
+
+            nominal      f(y), for A alone
+            expected     Σ pₛ f(yₛ)
+            worst        the worst f(yₛ)
+            composite    f(yₛ) where the weighted sum of all composite objectives is worst
+            voxelwise    f of each entry's worst value
+
+        An entry's worst value is its highest for an overdose, a mean or an organ's EUD, its lowest
+        for an underdose or a target's EUD, and the one furthest from the reference for a squared
+        deviation. An objective with no such value, such as a total variation, cannot be voxelwise.
+        "expected" costs one solve, "worst" and "composite" cost several, and "voxelwise" is by far
+        the slowest. An objective with `through` can only be nominal.
+
+    Notes
+    -----
+    Objectives with more than one `priority`, or with a `goal`, make a wish list. Each level lowers
+    the weighted sum of its own objectives, within the constraints and the limits of the earlier
+    levels. `Result.levels` says what each reached.
+
+    - A level that has reached the value v is then held to `v + slack * abs(v)`, for the option
+      `slack`. The limits are met to the tolerance, like constraints.
+    - An objective that reaches its goal is held likewise, with the goal for v, and the others of
+      its priority go on without it. A goal that can be reached costs much less than a whole solve.
+    - The linear objectives of one priority that have no goal are held as their weighted sum, and
+      so are the composite ones, which cannot have goals. Each other objective is held by itself.
+    - For an objective that is raised, all of this is mirrored.
+
+    With an objective that is not convex, a lower total may lie elsewhere, so try several `starts`.
+
+    For an objective of your own, `CustomObjective` takes functions. Or write a subclass: a frozen
+    dataclass with the methods `value` and `gradient`. Its methods get flat float64 arrays, and
+    must not change them. The others are optional: `is_convex` and `smooth` are true by default,
+    `prox` gives an exact proximal step, and `curvature` exact Newton steps. `minorant` lets the
+    objective take part in bounds, `recession` in rays, and `conic` in the interior-point method,
+    HiGHS and Clarabel.
+
+    Only a registered kind can be saved in a problem file or sent to a server. To add one, put the
+    class in a module of `supersplit/objectives/`, declare its keys as `Set` shows, and decorate it
+    with `OBJECTIVES.register`.
+
+    Examples
+    --------
+    A wish list brings y down to 2, and then as near to 5 as that and the slack allow:
+
+    >>> wishes = [ss.Mean(on="y", goal=2), ss.SquaredDeviation(5, on="y", priority=2)]
+    >>> ss.solve(ss.Problem([[1.0]], objectives=wishes), slack=0.1).y.round(2)
+    array([2.2])
+
+    A subclass:
+
+    >>> from dataclasses import dataclass
+    >>> @dataclass(frozen=True, eq=False)
+    ... class Cosh(ss.Objective):
+    ...     def value(self, z):
+    ...         return float(np.cosh(z - 1).sum())
+    ...
+    ...     def gradient(self, z):
+    ...         return np.sinh(z - 1)
+    >>> ss.solve(ss.Problem([[0.5]], objectives=[Cosh(on="y")])).x.round(1)
+    array([2.])
+    """
 
     kind = "custom"
     floor: ClassVar[float] = -np.inf
@@ -187,12 +275,37 @@ def _with_prox(given: Signature) -> Signature:
 
 
 class CustomObjective(_Custom):
-    """An objective of the user's own: a `function`, with its `derivative`, its `prox` or both.
+    """An objective of your own, with its derivative, its proximal step or both::
 
-    Args:
-        prox: given (z, step), returns the p of least step * function(p) + |p - z|^2 / 2.
-        convex: False if the function is not. A run then ends where it comes to rest.
-        smooth: whether the function has no kinks. By default, whether it has no `prox`.
+        function(z)
+
+    It cannot be saved in a problem file or sent to a server, and no bound is proved through it.
+    `Objective` describes the shared arguments.
+
+    Parameters
+    ----------
+    function : callable
+        Takes a flat float64 array, and returns a number. Infinity, NaN or a domain error of `math`
+        says that z is outside the function's domain, and steps then back off.
+    derivative : callable, optional
+        Returns the gradient at z. It is needed unless `prox` is given.
+    prox : callable, optional
+        For a function with kinks: `prox(z, step)` returns the p that minimises
+        step · function(p) + ‖p - z‖² / 2.
+    convex : bool, default True
+        Say False if the function is not convex. A run then ends where it comes to rest.
+    smooth : bool, optional
+        Whether the function is free of kinks. By default it is, unless it has a `prox`.
+
+    Examples
+    --------
+    >>> on_a_line = [ss.Box(2, 2, on="y")]
+    >>> quartic = ss.CustomObjective(lambda z: np.sum(z**4), lambda z: 4 * z**3, on="x")
+    >>> ss.solve(ss.Problem([[1, 1]], on_a_line, [quartic])).x.round(1)
+    array([1., 1.])
+    >>> l1 = ss.CustomObjective(lambda z: abs(z).sum(), prox=lambda z, t: z - z.clip(-t, t), on="x")
+    >>> round(ss.solve(ss.Problem([[1, 2]], on_a_line, [l1])).total, 2)
+    1.0
     """
 
     proves = False

@@ -14,18 +14,36 @@ from supersplit.objectives.base import Objective
 
 @dataclass(frozen=True, eq=False)
 class Denoiser(Objective):
-    """Steers a basic algorithm by steps from z toward `function(z)`, of summable lengths.
+    """Plug-and-play superiorization: a rule that improves z, but has no value.
 
-    This is plug-and-play superiorization: `function` may be a filter, a network or any other rule
-    that improves a picture. It has no value, and counts as 0 in a result.
+    Between the steps of a basic algorithm, z moves toward what the function makes of it::
 
-    Args:
-        function: takes z in the shape of its grid, and returns as many values. If the block is
-            only a part of the grid, each cell outside it holds the value of the nearest one inside.
-        weight: the largest share of the way that one step goes, from 0 to 1.
+        z ← z + t · (function(z) - z),    0 ≤ t ≤ weight
 
-    Example:
-        Denoiser(lambda image: scipy.ndimage.median_filter(image, 3), on="x")
+    The lengths of these moves are summable, so the basic algorithm still converges. With
+    `method="auto"` a denoiser selects `superiorized`, or `cq` if the adjoint is inexact. The
+    optimizers refuse it. It counts as 0 in a result, and cannot be saved or sent to a server.
+    `Objective` describes the shared arguments, of which it does not take `priority`, `goal` or
+    `robust`.
+
+    Parameters
+    ----------
+    function : callable
+        A filter, a network or any other rule. It takes z in the shape of its grid, and returns as
+        many values. If the block is only a part of the grid, each cell outside it holds the value
+        of the nearest one inside.
+    weight : float, default 1
+        The largest share of the way that one move goes, in [0, 1].
+
+    Examples
+    --------
+    Only the first and the last pixel are measured, and the denoiser fills in the others:
+
+    >>> from scipy.ndimage import uniform_filter
+    >>> smooth = ss.Denoiser(lambda image: uniform_filter(image, 3), on="x")
+    >>> problem = ss.Problem(np.eye(4)[[0, 3]], [ss.Box([1, 4], [1, 4], on="y")], [smooth])
+    >>> ss.solve(problem).x.round()
+    array([1., 2., 3., 4.])
     """
 
     kind = "denoiser"

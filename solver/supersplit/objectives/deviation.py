@@ -74,7 +74,22 @@ class _Deviation(_MeanSquare):
 @OBJECTIVES.register
 @dataclass(frozen=True, eq=False)
 class SquaredDeviation(_Deviation):
-    """The mean of (z - reference)^2."""
+    """The mean squared distance from a reference, such as a prescribed dose::
+
+        Σ (z - reference)² / n
+
+    Its kind is `squared-deviation`. `Objective` describes the shared arguments.
+
+    Parameters
+    ----------
+    reference : float or array
+        The value that is aimed at.
+
+    Examples
+    --------
+    >>> ss.SquaredDeviation(50, on="y").value(np.array([48.0, 54.0]))
+    10.0
+    """
 
     kind = "squared-deviation"
 
@@ -82,7 +97,22 @@ class SquaredDeviation(_Deviation):
 @OBJECTIVES.register
 @dataclass(frozen=True, eq=False)
 class SquaredOverdose(_Deviation):
-    """The mean of max(z - reference, 0)^2."""
+    """The mean squared excess over a reference::
+
+        Σ max(z - reference, 0)² / n
+
+    Its kind is `squared-overdose`. `Objective` describes the shared arguments.
+
+    Parameters
+    ----------
+    reference : float or array
+        The highest value that costs nothing.
+
+    Examples
+    --------
+    >>> ss.SquaredOverdose(50, on="y").value(np.array([48.0, 54.0]))
+    8.0
+    """
 
     kind = "squared-overdose"
     side = 1
@@ -91,7 +121,22 @@ class SquaredOverdose(_Deviation):
 @OBJECTIVES.register
 @dataclass(frozen=True, eq=False)
 class SquaredUnderdose(_Deviation):
-    """The mean of max(reference - z, 0)^2."""
+    """The mean squared shortfall from a reference::
+
+        Σ max(reference - z, 0)² / n
+
+    Its kind is `squared-underdose`. `Objective` describes the shared arguments.
+
+    Parameters
+    ----------
+    reference : float or array
+        The lowest value that costs nothing.
+
+    Examples
+    --------
+    >>> ss.SquaredUnderdose(50, on="y").value(np.array([48.0, 54.0]))
+    2.0
+    """
 
     kind = "squared-underdose"
     side = -1
@@ -100,9 +145,25 @@ class SquaredUnderdose(_Deviation):
 @OBJECTIVES.register
 @dataclass(frozen=True, eq=False)
 class DoseVolumePenalty(_MeanSquare):
-    """The squared overdose (`at_most`) or underdose (`at_least`) that breaks a `DoseVolumeBound`.
+    """The squared overdose or underdose that breaks a `DoseVolumeBound`::
 
-    The entries furthest beyond `dose` cost nothing, as many as the fraction allows. Not convex.
+        dist(z, the set of that bound)² / n
+
+    The entries furthest beyond the dose cost nothing, as many as the share allows. It is not
+    convex. Its kind is `dose-volume`. `Objective` describes the shared arguments.
+
+    Parameters
+    ----------
+    dose : float
+        In the units of z.
+    at_most, at_least : float
+        The share, in [0, 1], that may lie above the dose, or that should reach it. Give one of the
+        two.
+
+    Examples
+    --------
+    >>> ss.DoseVolumePenalty(20, at_most=0.25, on="y").value(np.array([10.0, 15.0, 24.0, 40.0]))
+    4.0
     """
 
     kind = "dose-volume"

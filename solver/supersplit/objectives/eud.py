@@ -21,10 +21,29 @@ from supersplit.objectives.power_mean import (
 @OBJECTIVES.register
 @dataclass(frozen=True, eq=False)
 class EUD(Objective):
-    """mean(z^exponent)^(1/exponent), for doses z >= 0. Exponent 1 is the mean.
+    """The generalized equivalent uniform dose, with a for the exponent::
 
-    An organ's (exponent from 1 up) is convex, and is lowered. A target's (exponent below 1) is
-    concave, and is raised; it is reported as it is.
+        mean(z^a)^(1/a)
+
+    With a ≥ 1, as for an organ, it is convex and is lowered. With a < 1, as for a target, it is
+    concave and is raised. Either is reported as it is. An entry below 0 counts as 0, except that
+    a = 1 gives the plain mean. Its kind is `eud`. `Objective` describes the shared arguments.
+
+    Parameters
+    ----------
+    exponent : float
+        Of either sign, with a size in [0.001, 1000].
+
+    References
+    ----------
+    A. Niemierko, "A generalized concept of equivalent uniform dose (EUD)", Medical Physics 26,
+    1999.
+
+    Examples
+    --------
+    >>> dose = np.array([20.0, 40.0, 60.0])
+    >>> [round(ss.EUD(a, on="y").value(dose), 1) for a in (-10, 1, 8)]
+    [22.3, 40.0, 52.6]
     """
 
     kind = "eud"

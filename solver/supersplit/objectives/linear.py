@@ -12,7 +12,28 @@ from supersplit.objectives.base import OBJECTIVES, Objective
 @OBJECTIVES.register
 @dataclass(frozen=True, eq=False)
 class Linear(Objective):
-    """<coefficients, z> + constant. With `maximize` it is raised, and reported as it is."""
+    """A linear function::
+
+        coefficients · z + constant
+
+    Its kind is `linear`. `Objective` describes the shared arguments.
+
+    Parameters
+    ----------
+    coefficients : float or array
+        The cost of one unit of each entry.
+    constant : float, default 0
+        Is added to the value.
+    maximize : bool, default False
+        If True, the function is raised. It is reported as it is, and counts negative in the total.
+
+    Examples
+    --------
+    >>> bounds = [ss.Box(1, 3, on="x"), ss.Box(upper=5, on="y")]
+    >>> result = ss.solve(ss.Problem([[1, 1]], bounds, [ss.Linear([1, 2], maximize=True, on="x")]))
+    >>> result.x.round(2), round(result.total, 2)
+    (array([2., 3.]), -8.0)
+    """
 
     kind = "linear"
     defined_everywhere = True
@@ -38,7 +59,17 @@ class Linear(Objective):
 @OBJECTIVES.register
 @dataclass(frozen=True, eq=False)
 class Mean(Objective):
-    """The mean of the entries."""
+    """The mean of the entries, such as an organ's mean dose::
+
+        Σ z / n
+
+    Its kind is `mean`. `Objective` describes its arguments.
+
+    Examples
+    --------
+    >>> ss.Mean(on="y").value(np.array([10.0, 30.0]))
+    20.0
+    """
 
     kind = "mean"
 

@@ -71,7 +71,27 @@ class _Standardised(Objective):
 @OBJECTIVES.register
 @dataclass(frozen=True, eq=False)
 class SquaredNorm(_Standardised):
-    """The sum of the squares of (z - `reference`) / `sigma`: weighted least squares."""
+    """A sum of squares: weighted least squares, or Tikhonov's penalty::
+
+        Σ u²,    u = (z - reference) / sigma
+
+    Its kind is `squared-norm`. `Objective` describes the shared arguments.
+
+    Parameters
+    ----------
+    reference : float or array, default 0
+        What z is compared with, such as the measured data.
+    sigma : float or array, default 1
+        The scale of each entry, such as its standard deviation. It is above 0.
+
+    Examples
+    --------
+    Of three measurements of one value, the last is far off. Least squares gives their mean:
+
+    >>> fit = ss.SquaredNorm(reference=[1, 2, 9], on="y")
+    >>> ss.solve(ss.Problem(np.ones((3, 1)), objectives=[fit])).x.round(1)
+    array([4.])
+    """
 
     kind = "squared-norm"
 
@@ -101,7 +121,27 @@ class SquaredNorm(_Standardised):
 @OBJECTIVES.register
 @dataclass(frozen=True, eq=False)
 class L1Norm(_Standardised):
-    """The sum of the sizes of (z - `reference`) / `sigma`: sparsity, or a fit despite outliers."""
+    """The 1-norm: a penalty that favours sparsity, or a fit that ignores outliers::
+
+        Σ |u|,    u = (z - reference) / sigma
+
+    Its kind is `l1`. `Objective` describes the shared arguments.
+
+    Parameters
+    ----------
+    reference : float or array, default 0
+        What z is compared with, such as the measured data.
+    sigma : float or array, default 1
+        The scale of each entry. It is above 0.
+
+    Examples
+    --------
+    Of three measurements of one value, the last is far off. This fit gives their median:
+
+    >>> fit = ss.L1Norm(reference=[1, 2, 9], on="y")
+    >>> ss.solve(ss.Problem(np.ones((3, 1)), objectives=[fit])).x.round(1)
+    array([2.])
+    """
 
     kind = "l1"
 
@@ -142,10 +182,36 @@ class L1Norm(_Standardised):
 @OBJECTIVES.register
 @dataclass(frozen=True, eq=False)
 class Huber(_Standardised):
-    """The sum of h(u) over u = (z - `reference`) / `sigma`: least squares that forgives outliers.
+    """Huber's function: least squares that gives outliers less weight::
 
-    With t the `threshold`, h(u) is u^2 / 2 where |u| <= t, and t (|u| - t / 2) beyond
-    (Huber, Annals of Mathematical Statistics 35, 1964).
+        Σ h(u),    u = (z - reference) / sigma
+
+        h(u) = u² / 2             if |u| ≤ t
+               t (|u| - t / 2)    otherwise
+
+    Its kind is `huber`. `Objective` describes the shared arguments.
+
+    Parameters
+    ----------
+    threshold : float, default 1
+        The t at which h turns from quadratic to linear. It is above 0.
+    reference : float or array, default 0
+        What z is compared with, such as the measured data.
+    sigma : float or array, default 1
+        The scale of each entry, such as its standard deviation. It is above 0.
+
+    References
+    ----------
+    P. J. Huber, "Robust estimation of a location parameter", Annals of Mathematical Statistics 35,
+    1964.
+
+    Examples
+    --------
+    Of three measurements of one value, the last is far off:
+
+    >>> fit = ss.Huber(2, reference=[1, 2, 9], on="y")
+    >>> ss.solve(ss.Problem(np.ones((3, 1)), objectives=[fit])).x.round(1)
+    array([2.5])
     """
 
     kind = "huber"
@@ -214,10 +280,28 @@ def _shrink(u: Array, reach: Array) -> None:
 @OBJECTIVES.register
 @dataclass(frozen=True, eq=False)
 class GroupNorm(_Standardised):
-    """The sum of the 2-norms of the columns of (z - `reference`) / `sigma`.
+    """A sum of 2-norms, which favours whole groups of entries being 0::
 
-    z is read as an array of `components` rows, in C order. Through `FiniteDifferences`, with a
-    component for each axis, this is the total variation.
+        Σⱼ ‖column j of U‖₂,    U = ((z - reference) / sigma).reshape(components, -1)
+
+    Through `FiniteDifferences`, with a component for each axis, this is the total variation. Its
+    kind is `group-norm`. `Objective` describes the shared arguments.
+
+    Parameters
+    ----------
+    components : int
+        The number of entries in a group. It must divide n.
+    reference : float or array, default 0
+        What z is compared with.
+    sigma : float or array, default 1
+        The scale of each entry. It is above 0.
+
+    Examples
+    --------
+    The groups here are (3, 4) and (0, 1):
+
+    >>> ss.GroupNorm(2, on="x").value(np.array([3.0, 0.0, 4.0, 1.0]))
+    6.0
     """
 
     kind = "group-norm"

@@ -15,10 +15,33 @@ from supersplit.objectives.base import OBJECTIVES, Objective
 @OBJECTIVES.register
 @dataclass(frozen=True, eq=False)
 class Poisson(Objective):
-    """The sum of m - c + c log(c / m), for the `counts` c and the means m = z + `background`.
+    """The fit to counted events, as in emission tomography::
 
-    This Kullback-Leibler divergence is the negative log-likelihood, less its least value. It is
-    infinite unless m > 0 where c > 0, and m >= 0 elsewhere.
+        Σ (m - c + c log(c / m)),    m = z + background,  c = counts
+
+    This Kullback-Leibler divergence is the negative log-likelihood of Poisson counts, less its
+    least value. It is infinite unless m > 0 where c > 0, and m ≥ 0 elsewhere. Its kind is
+    `poisson`. `Objective` describes the shared arguments.
+
+    Parameters
+    ----------
+    counts : float or array
+        The measured counts, at least 0.
+    background : float or array, default 0
+        The expected counts from other sources, such as scatter, at least 0.
+
+    References
+    ----------
+    L. A. Shepp and Y. Vardi, "Maximum likelihood reconstruction for emission tomography", IEEE
+    Transactions on Medical Imaging 1, 1982.
+
+    Examples
+    --------
+    One source is counted for 1 second and for 3 seconds:
+
+    >>> fit = ss.Poisson([7, 13], on="y")
+    >>> ss.solve(ss.Problem([[1], [3]], [ss.Box(lower=0, on="x")], [fit])).x.round(1)
+    array([5.])
     """
 
     kind = "poisson"

@@ -22,7 +22,32 @@ _PROX_STEPS = 200  # bounds the time of one call; the next goes on from its poin
 @OBJECTIVES.register
 @dataclass(frozen=True, eq=False)
 class Quadratic(Objective):
-    """z'Pz / 2. `matrix` is P: symmetric and positive semidefinite, an ndarray or a CSR array."""
+    """A convex quadratic form::
+
+        zᵀ P z / 2
+
+    Its kind is `quadratic`. `Objective` describes the shared arguments.
+
+    Parameters
+    ----------
+    matrix : array or sparse matrix
+        P, of the shape (n, n). It is symmetric, with both triangles given, and positive
+        semidefinite. In a problem file it is a file name or a list of rows.
+
+    Notes
+    -----
+    P is checked when the objective is made, by a Cholesky factorisation. Scaled to a unit
+    diagonal, it may miss symmetry and semidefiniteness by 5e-7 √k, where its longest row has k
+    entries. A sparse P whose band has over 20 million entries after reordering gets 300 Lanczos
+    steps instead. These can miss a negative eigenvalue smaller than about 1e-4 times the largest,
+    and a bound holds only if there is none.
+
+    Examples
+    --------
+    >>> energy = ss.Quadratic([[1, 0], [0, 3]], on="x")
+    >>> ss.solve(ss.Problem([[1, 1]], [ss.Box(lower=4, on="y")], [energy])).x.round(1)
+    array([3., 1.])
+    """
 
     kind = "quadratic"
     floor = 0.0

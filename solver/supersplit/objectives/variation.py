@@ -137,12 +137,28 @@ def _slope(after: Neighbours, dual: Array) -> Array:
 @OBJECTIVES.register
 @dataclass(frozen=True, eq=False)
 class TotalVariation(Objective):
-    """The sum, over the cells, of the 2-norm of the forward differences along all axes.
+    """The isotropic total variation, on a grid of any dimension::
+
+        Σᵢ √( Σₖ (z[i + eₖ] - z[i])² ),    over the cells i and the axes k
 
     A difference is 0 where the neighbour lies outside the block. The grid is the block's own, or
-    else that of its space; with neither, the entries form a line in the order listed.
+    else that of its space. With neither, the entries form a line in the order listed, and the
+    result's notes say so.
 
-    Its dual is a field p with a vector of the unit ball for each cell: TV(z) >= <p, D z>.
+    In `Result.subgradients` its dual is a field p, with a vector of the unit ball for each cell,
+    such that TV(z) ≥ p · Dz for the differences D. Its kind is `tv`. `Objective` describes its
+    arguments.
+
+    References
+    ----------
+    L. I. Rudin, S. Osher and E. Fatemi, "Nonlinear total variation based noise removal
+    algorithms", Physica D 60, 1992.
+
+    Examples
+    --------
+    >>> problem = ss.Problem(np.eye(4), objectives=[ss.TotalVariation(on="x")], x_shape=(2, 2))
+    >>> ss.evaluate(problem, [[0, 3], [4, 3]]).objectives
+    {'tv:x': 6.0}
     """
 
     kind = "tv"

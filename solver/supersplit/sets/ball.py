@@ -16,7 +16,24 @@ _RUN = 2**14  # entries: 128 kB
 @SETS.register
 @dataclass(frozen=True, eq=False)
 class Ball(Set):
-    """{z: |z - center| <= radius}, in the 2-norm."""
+    """A Euclidean ball, such as a fit to data within their noise::
+
+        ‖z - center‖₂ ≤ radius
+
+    Its kind is `ball`. `Set` describes the shared arguments.
+
+    Parameters
+    ----------
+    center : float or array, default 0
+        The center, such as the measured data.
+    radius : float
+        At least 0.
+
+    Examples
+    --------
+    >>> ss.Ball([1, 1], radius=5, on="y").project(np.array([7.0, 9.0]))
+    array([4., 5.])
+    """
 
     kind = "ball"
     center: Annotated[Values, Vector()] = 0.0

@@ -14,7 +14,25 @@ from supersplit.sets.base import SETS, Set
 @SETS.register
 @dataclass(frozen=True, eq=False)
 class Box(Set):
-    """{z: lower <= z <= upper}. Each bound is a number or a vector, and may be infinite."""
+    """Bounds on each entry::
+
+        lower ≤ z ≤ upper
+
+    Its violation is the excess of the worst entry. Its kind is `box`. `Set` describes the shared
+    arguments.
+
+    Parameters
+    ----------
+    lower : float or array, default -inf
+        A bound of -1e19 or less is no bound.
+    upper : float or array, default inf
+        At least `lower`. Equal bounds make an equation, and one of 1e19 or more is no bound.
+
+    Examples
+    --------
+    >>> ss.Box(0, [1, 2, np.inf], on="x").project(np.array([-1.0, 3.0, 9.0]))
+    array([0., 2., 9.])
+    """
 
     kind = "box"
     lower: Annotated[Values, Vector(infinite=True)] = -np.inf

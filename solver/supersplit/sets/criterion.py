@@ -33,14 +33,43 @@ class Units:
 @SETS.register
 @dataclass(frozen=True, eq=False)
 class Criterion(Set):
-    """A line of a protocol, on the dose of the whole course, weighted by the plan's RBE.
+    """A constraint in a planner's words, as a line of a protocol states it::
 
-    Args:
-        text: such as "D95% >= 50 Gy", "D0.03cc <= 45 Gy", "V20Gy <= 30%", "V60Gy <= 2cc",
-            "Dmean <= 26 Gy", "Dmax <= 45 Gy", "Dmin >= 47 Gy" or "gEUD(8) <= 26 Gy". D95% is the
-            highest dose that 95% of the voxels reach, and V20Gy the volume that reaches 20 Gy.
-            Voxels are counted, not interpolated.
-        enforce: if False, the criterion is only reported.
+        D95% >= 50 Gy       the highest dose that 95% of the voxels reach
+        D0.03cc <= 45 Gy    the highest dose that 0.03 cc reach
+        V20Gy <= 30%        the share of the voxels that reach 20 Gy
+        V60Gy <= 2cc        the volume that reaches 60 Gy
+        Dmean <= 26 Gy      the mean dose; likewise Dmax, Dmin and Dmedian
+        gEUD(8) <= 26 Gy    mean(dose^8)^(1/8)
+
+    It is on y or a block of y, and is solved as the `DoseVolumeBound`, `MeanBound`, `Box` or
+    `EUDBound` that it stands for. `Result.criteria` has the answers. Its kind is `criterion`.
+    `Set` describes the shared arguments, of which it does not take `through`.
+
+    Parameters
+    ----------
+    text : str
+        One line as above. The usual other spellings are read too, such as "D95 ≥ 50",
+        "D(95%) > 5000 cGy", "D95%[Gy] >= 50", "D0.03ml < 45 Gy(RBE)", "V20 < 30%", "max dose < 45"
+        and "EUD(a=8) < 26". The sign < means the same as <=.
+    enforce : bool, default True
+        If False, the criterion is only reported.
+
+    Notes
+    -----
+    Doses are those of the whole course, weighted by the RBE. If y is the dose of one fraction,
+    say so in the problem's `Plan`, and the criterion is converted. A volume in cc needs the plan's
+    `spacing`. A dose in per cent is refused, since no prescription is known.
+
+    Voxels are counted, not interpolated, and a count must hold exactly. A mean, a gEUD, a maximum
+    or a minimum passes within the tolerance.
+
+    Examples
+    --------
+    >>> protocol = [ss.Criterion("D75% >= 50 Gy", on="y"), ss.Criterion("Dmax <= 60 Gy", on="y")]
+    >>> result = ss.evaluate(ss.Problem(np.eye(4), protocol), [40, 52, 55, 61])
+    >>> [(answer.value, answer.unit, answer.passed) for answer in result.criteria]
+    [(52.0, 'Gy', True), (61.0, 'Gy', False)]
     """
 
     kind = "criterion"

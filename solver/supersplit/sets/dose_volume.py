@@ -15,9 +15,35 @@ from supersplit.sets.base import SETS, Set
 @SETS.register
 @dataclass(frozen=True, eq=False)
 class DoseVolumeBound(Set):
-    """`at_most` this fraction of the entries is above `dose`, or `at_least` this one reaches it.
+    """A bound on the share of the entries that lie beyond a dose::
 
-    V30 <= 20% is `dose=30, at_most=0.2`, and D95 >= 50 is `dose=50, at_least=0.95`. Not convex.
+        count(z > dose) ≤ at_most · n    or    count(z ≥ dose) ≥ at_least · n
+
+    "No more than 30% get over 20 Gy" is `dose=20, at_most=0.3`, and D95 ≥ 50 Gy is
+    `dose=50, at_least=0.95`. The set is not convex. Its violation is the distance, along the dose
+    axis, by which the histogram misses that point. Its kind is `dose-volume`. `Set` describes the
+    shared arguments.
+
+    Parameters
+    ----------
+    dose : float
+        In the units of z.
+    at_most, at_least : float
+        A share in [0, 1]. Give one of the two. Entries count equally, and the count is rounded to
+        the safe side: `at_most=0.3` of 72 voxels allows 21.
+
+    Notes
+    -----
+    The count gets no tolerance: in a `feasible` result it holds for y as returned. To that end
+    the solver aims one tolerance inside `dose`, so leave that much room between `dose` and a box
+    that pushes the other way.
+
+    Examples
+    --------
+    The entry that is furthest beyond the dose may stay there:
+
+    >>> ss.DoseVolumeBound(20, at_most=0.25, on="y").project(np.array([10.0, 25.0, 40.0, 30.0]))
+    array([10., 20., 40., 20.])
     """
 
     kind = "dose-volume"

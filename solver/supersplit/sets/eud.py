@@ -16,10 +16,33 @@ from supersplit.sets.linear import MeanBound, check_interval, interval
 @SETS.register
 @dataclass(frozen=True, eq=False)
 class EUDBound(Set):
-    """A bound on mean(z^exponent)^(1/exponent), Niemierko's generalized EUD.
+    """A bound on the generalized equivalent uniform dose, with a for the exponent::
 
-    An organ takes an exponent above 1 and `upper`; a target takes one below 1 and `lower`, and
-    then no entry may be negative. These are the convex cases. Exponent 1 is the mean.
+        lower ≤ mean(z^a)^(1/a) ≤ upper
+
+    Only the convex cases are taken: `upper` for an organ, and `lower` for a target. An entry below
+    0 counts as 0, and `lower` with a < 1 also asks for z ≥ 0. With a = 1 this is `MeanBound`. Its
+    violation is the amount by which the EUD misses its bound. Its kind is `eud`. `Set` describes
+    the shared arguments.
+
+    Parameters
+    ----------
+    exponent : float
+        Of either sign, with a size in [0.001, 1000].
+    lower : float, optional
+        Above 0. It needs an exponent of at most 1, such as -10.
+    upper : float, optional
+        Above 0. It needs an exponent of at least 1, such as 8.
+
+    References
+    ----------
+    A. Niemierko, "A generalized concept of equivalent uniform dose (EUD)", Medical Physics 26,
+    1999.
+
+    Examples
+    --------
+    >>> ss.EUDBound(2, upper=2.5, on="y").project(np.array([1.0, 7.0])).round(2)
+    array([0.5, 3.5])
     """
 
     kind = "eud"

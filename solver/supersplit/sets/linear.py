@@ -63,7 +63,24 @@ class _Normal(Vector):
 @SETS.register
 @dataclass(frozen=True, eq=False)
 class HalfSpace(LinearSet):
-    """{z: <normal, z> <= offset}."""
+    """One linear inequality::
+
+        normal · z ≤ offset
+
+    Its kind is `halfspace`. `Set` describes the shared arguments.
+
+    Parameters
+    ----------
+    normal : float or array
+        Not all 0. With the number 1, the sum of z is bounded.
+    offset : float
+        The right-hand side.
+
+    Examples
+    --------
+    >>> ss.HalfSpace([1, 1], 2, on="x").project(np.array([3.0, 1.0]))
+    array([2., 0.])
+    """
 
     kind = "halfspace"
     normal: Annotated[Values, _Normal()]
@@ -76,7 +93,24 @@ class HalfSpace(LinearSet):
 @SETS.register
 @dataclass(frozen=True, eq=False)
 class Hyperplane(LinearSet):
-    """{z: <normal, z> = offset}."""
+    """One linear equation::
+
+        normal · z = offset
+
+    Its kind is `hyperplane`. `Set` describes the shared arguments.
+
+    Parameters
+    ----------
+    normal : float or array
+        Not all 0. With the number 1, the sum of z is fixed.
+    offset : float
+        The right-hand side.
+
+    Examples
+    --------
+    >>> ss.Hyperplane(1, 1, on="x").project(np.array([0.5, 0.0]))
+    array([0.75, 0.25])
+    """
 
     kind = "hyperplane"
     normal: Annotated[Values, _Normal()]
@@ -89,7 +123,24 @@ class Hyperplane(LinearSet):
 @SETS.register
 @dataclass(frozen=True, eq=False)
 class Slab(LinearSet):
-    """{z: lower <= <normal, z> <= upper}. Either bound may be left out."""
+    """Bounds on one linear form::
+
+        lower ≤ normal · z ≤ upper
+
+    Its kind is `slab`. `Set` describes the shared arguments.
+
+    Parameters
+    ----------
+    normal : float or array
+        Not all 0.
+    lower, upper : float, optional
+        Give either or both.
+
+    Examples
+    --------
+    >>> ss.Slab([1, -1], -1, 1, on="x").project(np.array([4.0, 1.0]))
+    array([3., 2.])
+    """
 
     kind = "slab"
     normal: Annotated[Values, _Normal()]
@@ -106,7 +157,23 @@ class Slab(LinearSet):
 @SETS.register
 @dataclass(frozen=True, eq=False)
 class MeanBound(LinearSet):
-    """{z: lower <= the mean of z <= upper}, such as a mean dose. Either bound may be left out."""
+    """Bounds on the mean, such as an organ's mean dose::
+
+        lower ≤ mean(z) ≤ upper
+
+    Its violation is the amount by which the mean misses its bound. Its kind is `mean`. `Set`
+    describes the shared arguments.
+
+    Parameters
+    ----------
+    lower, upper : float, optional
+        Give either or both.
+
+    Examples
+    --------
+    >>> ss.MeanBound(upper=20, on="y").project(np.array([10.0, 40.0]))
+    array([ 5., 35.])
+    """
 
     kind = "mean"
     lower: Annotated[float | None, Number()] = None

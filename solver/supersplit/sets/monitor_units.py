@@ -14,9 +14,28 @@ from supersplit.sets.base import SETS, Set
 @SETS.register
 @dataclass(frozen=True, eq=False)
 class MinimumMonitorUnits(Set):
-    """Each entry is either 0 or at least `minimum`. Not convex.
+    """Each weight is off, or at least what the machine can deliver::
 
-    It needs no inset: being on x, a point near it is moved onto it before it is judged.
+        z = 0  or  z ≥ minimum,  for each entry
+
+    It is on x or a block of x, and is not convex. Its violation is the distance of the worst
+    entry. Its kind is `minimum-monitor-units`. `Set` describes the shared arguments.
+
+    Parameters
+    ----------
+    minimum : float or array
+        At least 0.
+
+    Notes
+    -----
+    The set gets no tolerance: a point near it is moved onto it before it is judged. Under a basic
+    algorithm, a weight at 0 stays there unless one step takes it past half its minimum, so give
+    such a method a `start` above the minimum.
+
+    Examples
+    --------
+    >>> ss.MinimumMonitorUnits(2, on="x").project(np.array([0.5, 1.5, 3.0]))
+    array([0., 2., 3.])
     """
 
     kind = "minimum-monitor-units"

@@ -49,11 +49,40 @@ class _Bounded(Field):
 @SETS.register
 @dataclass(frozen=True, eq=False)
 class Sublevel(Set):
-    """{z: function(z) <= level}.
+    """A bound on the value of a function::
 
-    `function` is an objective (as an object, a kind such as "tv", or a table), on the same
-    entries as the set; its weight plays no part. Or it is a Python function, with its
-    `derivative` or a subgradient; say `convex=False` if it is not convex.
+        function(z) ≤ level
+
+    Its violation is the amount by which the function exceeds the level. Its kind is `sublevel`.
+    `Set` describes the shared arguments.
+
+    Parameters
+    ----------
+    function : Objective, str, dict or callable
+        An objective that is lowered, on the same entries as the set. Its weight plays no part. It
+        may be given by its kind, such as "tv", or by a table of its kind and its keys. Or this is
+        a Python function of a flat array, which cannot be saved or sent to a server.
+    level : float
+        The highest value allowed.
+    derivative : callable, optional
+        The gradient or a subgradient of a Python function, which needs one.
+    convex : bool, default True
+        Say False if a Python function is not convex.
+
+    Notes
+    -----
+    Prefer `Ball`, `MeanBound` or `EUDBound` where one fits, since their projections are exact.
+    Here `project` steps to the half-space that a subgradient cuts off. That step is shorter than
+    the distance to the set, so the proximity counts the distance to a point known to be in the
+    set instead. This is tight near the set and too large far from it. It is 1e30 if no such point
+    is found, as for an empty set.
+
+    Examples
+    --------
+    >>> budget = ss.Sublevel({"kind": "l1", "reference": 1}, level=2, on="x")
+    >>> gain = ss.Linear([1, 3], maximize=True, on="x")
+    >>> ss.solve(ss.Problem(np.eye(2), [budget], [gain])).x.round(1)
+    array([1., 3.])
     """
 
     kind = "sublevel"
