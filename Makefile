@@ -7,8 +7,9 @@ PYTEST = -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -ra --du
 PROTOC_VERSION = 1.68.1
 PROTOC = $(VENV)/grpcio-tools-$(PROTOC_VERSION)
 FLOORS ?= $(VENV)/floors
+SITE ?= build/manual
 
-.PHONY: help install demo test floors lint proto
+.PHONY: help install demo test floors lint docs proto
 
 help:
 	@echo "make install  install the commands into $(BIN)"
@@ -16,6 +17,7 @@ help:
 	@echo "make test     run the tests"
 	@echo "make floors   run the tests with the oldest allowed version of each dependency"
 	@echo "make lint     check style, types, dependencies, import direction and the stubs"
+	@echo "make docs     build the manual as a site, in $(SITE)"
 	@echo "make proto    regenerate the gRPC stubs"
 
 install: $(VENV)/.installed
@@ -36,6 +38,11 @@ lint: $(VENV)/.installed-dev | $(PROTOC)
 	$(BIN)/deptry solver proto server client
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/python proto/generate.py --check $(PROTOC)
+
+# A dead link is a warning, and any warning fails the build.
+docs: $(VENV)/.installed-docs
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning --conf-dir docs . $(SITE)
+	@echo "Open $(SITE)/docs/index.html"
 
 proto: $(VENV)/.installed-dev | $(PROTOC)
 	$(BIN)/python proto/generate.py $(PROTOC)
@@ -63,7 +70,12 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	$(PIP) --editable .
 	@touch $@
 
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/pip
+	@echo "Installing supersplit and the tools for its manual. The first time takes a minute or two."
+	$(PIP) --editable '.[docs]'
+	@touch $@ $(VENV)/.installed
+
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
 	@echo "Installing supersplit and its test tools. The first time takes a minute or two."
 	$(PIP) --editable '.[dev]'
-	@touch $@ $(VENV)/.installed
+	@touch $@ $(VENV)/.installed $(VENV)/.installed-docs
