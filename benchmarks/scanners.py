@@ -23,7 +23,7 @@ from scipy import ndimage
 
 import supersplit as ss
 from supersplit.core.kernels import cores, limit_threads
-from supersplit.formats.problem_file import save
+from supersplit.formats.native.problem_file import save
 from supersplit.operators import ConeBeam
 
 CASES = Path(os.environ.get("CASES", Path(__file__).resolve().parents[2] / "shared/cases")) / "ct"

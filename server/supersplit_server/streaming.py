@@ -9,8 +9,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from supersplit.formats.stored import Stored
-from supersplit.formats.strips import Held, Raw, Reader, Strip
+from supersplit.formats.arrays.stored import Stored
+from supersplit.formats.arrays.strips import Held, Raw, Reader, Strip
 from supersplit_proto.arrays import Get
 from supersplit_proto.codec import Decoder
 from supersplit_proto.v1 import solver_pb2 as pb

@@ -5,8 +5,8 @@ from .api import front as front
 from .api import solve as solve
 from .core.errors import InputError as InputError
 from .core.terms import Block as Block
-from .formats.problem_file import load as load
-from .formats.result_folder import load_result as load_result
+from .formats.native.problem_file import load as load
+from .formats.native.result_folder import load_result as load_result
 from .methods.custom import CustomMethod as CustomMethod
 from .model.plan import Plan as Plan
 from .model.problem import Problem as Problem

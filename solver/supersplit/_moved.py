@@ -17,6 +17,11 @@ _GRAPH = "cg consensus dense multigrid preconditioners projection system"
 _MOVES = {
     **{old: f"{package}.{old}" for package, names in _PACKAGES.items() for old in names.split()},
     **{f"graph.{name}": f"linalg.{name}" for name in _GRAPH.split()},
+    "formats.dicom": "formats.plans.dicom",
+    "formats.importing": "formats.plans.importing",
+    "formats.matrad": "formats.plans.matrad.workspace",
+    "formats.problem_file": "formats.native.problem_file",
+    "formats.result_folder": "formats.native.result_folder",
     "graph": "linalg",
     "methods.spectrum": "linalg.norm",
     "sets.power_mean": "objectives.power_mean",

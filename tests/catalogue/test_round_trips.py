@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal, assert_equal
 
 import supersplit as ss
 from catalogue.samples import GRID, SIZE, every, planted
-from supersplit.formats.problem_file import save
+from supersplit.formats.native.problem_file import save
 from supersplit.methods.base import METHODS
 from supersplit.objectives.base import OBJECTIVES
 from supersplit.operators.base import OPERATORS

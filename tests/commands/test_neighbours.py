@@ -100,7 +100,7 @@ def test_solving_from_python_needs_no_module_of_unix(tmp_path):
         import sys, psutil, scipy.sparse as sp
         sys.modules.update(dict.fromkeys(["resource", "pwd", "grp", "termios"]))
         import supersplit as ss
-        from supersplit.formats.problem_file import save
+        from supersplit.formats.native.problem_file import save
         save(ss.Problem(sp.eye_array(3, format="csr"), [ss.Box(lower=1, on="y")]), "p")
         print(ss.solve(ss.load("p"), checkpoint="kept").status)"""
     printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)

@@ -4,7 +4,7 @@ import pytest
 
 import supersplit as ss
 from studies.helpers import ORGAN, trade_off, wish_list
-from supersplit.formats.problem_file import save
+from supersplit.formats.native.problem_file import save
 
 
 def test_loosen_slack_and_the_table_of_levels(run):

@@ -1,6 +1,6 @@
 import pytest
 
-from supersplit.formats import isolated
+from supersplit.formats.disk import isolated
 
 
 @pytest.fixture(scope="module", autouse=True)

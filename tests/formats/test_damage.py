@@ -15,14 +15,15 @@ import scipy.io
 import scipy.sparse as sp
 
 import supersplit as ss
-from formats import test_import, test_linear_program
 from formats.helpers import dense, save_v5, save_v73, written
-from supersplit.formats.arrays import Folder, Grid, read_matrix
-from supersplit.formats.importing import import_case
+from formats.plans import test_import
+from formats.programs import test_linear_program
+from supersplit.formats.arrays.references import Folder, Grid, read_matrix
+from supersplit.formats.plans.importing import import_case
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:Reading `.npy`")
 
-STORED = Path(__file__).parent / "format-1"
+STORED = Path(__file__).parent / "native" / "format-1"
 A = np.array([[1.5, 0, 2], [0, -3.25, 12.5], [4, 5, 0], [0, 7, 8]])
 WORDS = [
     *b'0 9 - . , ; " [ ] { } = e # % nan inf 1e999 99999999999 true null'.split(),

@@ -14,7 +14,7 @@ from pyRadPlan.io import save_data  # noqa: E402
 from pyRadPlan.optimization import objectives as o  # noqa: E402
 from pyRadPlan.optimization.problems import get_problem_from_pln  # noqa: E402
 
-from supersplit.formats.importing import import_case  # noqa: E402
+from supersplit.formats.plans.importing import import_case  # noqa: E402
 from supersplit.interop import pyradplan  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore")

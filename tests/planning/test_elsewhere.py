@@ -7,7 +7,7 @@ import supersplit as ss
 from commands.conftest import run  # noqa: F401
 from planning.helpers import ORGAN, OTHERS, TARGET, A, aims, plan, protocol, rows
 from report.helpers import Page
-from supersplit.formats.problem_file import save
+from supersplit.formats.native.problem_file import save
 from supersplit_client import report
 
 

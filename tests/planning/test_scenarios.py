@@ -23,7 +23,7 @@ from planning.helpers import (
     plan,
     rows,
 )
-from supersplit.formats.problem_file import save
+from supersplit.formats.native.problem_file import save
 from supersplit.model.prices import prices
 
 KINDS = ["nominal", "expected", "worst", "composite", "voxelwise"]

@@ -10,7 +10,7 @@ import supersplit as ss
 from formats.helpers import cell, save_v5
 from planning.helpers import protocol
 from report.helpers import AWKWARD_NAMES, result_at, result_with
-from supersplit.formats.importing import import_case
+from supersplit.formats.plans.importing import import_case
 from supersplit_client.report import write_front_report, write_report
 
 FLAGS = [

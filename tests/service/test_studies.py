@@ -6,7 +6,7 @@ import pytest
 import supersplit as ss
 from service.helpers import assert_same_run, inline_request, refusal
 from studies.helpers import ORGAN, trade_off, wish_list
-from supersplit.formats.problem_file import save
+from supersplit.formats.native.problem_file import save
 from supersplit_client import Job, fronts
 from supersplit_client.cli.app import main
 

@@ -12,7 +12,8 @@ import scipy.sparse as sp
 import supersplit as ss
 from supersplit.core import memory
 from supersplit.core.kernels import limit_threads
-from supersplit.formats import isolated, stored, strips
+from supersplit.formats.arrays import stored, strips
+from supersplit.formats.disk import isolated
 from supersplit.operators import splitting
 from supersplit.operators.deferred import unread
 

@@ -3,8 +3,8 @@ import pytest
 
 import supersplit as ss
 from planning.helpers import MATRICES, Program, aims, assert_proved, plan, protocol
-from supersplit.formats import stored
-from supersplit.formats.problem_file import save
+from supersplit.formats.arrays import stored
+from supersplit.formats.native.problem_file import save
 from supersplit.operators.deferred import unread_parts
 
 

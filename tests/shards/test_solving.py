@@ -15,8 +15,8 @@ from scipy.sparse.linalg import LinearOperator
 import supersplit as ss
 from supersplit import gallery
 from supersplit.core import memory
-from supersplit.formats import stored, strips
-from supersplit.formats.problem_file import save
+from supersplit.formats.arrays import stored, strips
+from supersplit.formats.native.problem_file import save
 from supersplit.operators.deferred import unread
 from supersplit.optimizers.interior_point import method as interior_point
 from supersplit.parallel.shards import scope, seats

@@ -5,7 +5,7 @@ import pytest
 
 import supersplit as ss
 from studies.helpers import ORGAN, REST, plan, trade_off
-from supersplit.formats.problem_file import save
+from supersplit.formats.native.problem_file import save
 
 
 def test_a_result_or_its_folder_is_optimal_at_once(tmp_path):

@@ -61,7 +61,7 @@ def import_(
     source: str, folder: str, overwrite: bool, program: str | None, anonymous: bool
 ) -> None:
     """Turn a matRad or pyRadPlan workspace or a CORT folder into DIR/problem.toml."""
-    from supersplit.formats.importing import import_case
+    from supersplit.formats.plans.importing import import_case
 
     notes = import_case(source, folder, overwrite=overwrite, program=program, anonymous=anonymous)
     for note in notes:
@@ -91,17 +91,17 @@ def export(folder: str, file: str, anonymous: bool) -> None:
     result = load_result(folder)
     plan = Plan.of(result.outline)
     if Path(file).suffix.lower() == ".dcm":
-        from supersplit.formats.dicom import save_dose
+        from supersplit.formats.plans.dicom import save_dose
 
         save_dose(result, file, anonymous=anonymous)
         weighted = "" if plan.rbe == 1 else f", times the RBE of {plan.rbe:g}"
         log(f"This is the dose of the whole course in Gy{weighted}.")
     elif Path(file).suffix.lower() in (".tif", ".tiff"):
-        from supersplit.formats import tiff
+        from supersplit.formats.arrays import tiff
 
         tiff.save(result.shaped(), file)
     else:
-        from supersplit.formats.matrad import save_weights
+        from supersplit.formats.plans.matrad.workspace import save_weights
 
         save_weights(result, file)
     for warning in display.warnings(plan):

@@ -45,7 +45,7 @@ def parsed(text: str) -> Any:
 def read_point(text: str) -> Any:
     """The vector in a file, the result in a folder, or the number or list that is written out."""
     from supersplit import load_result
-    from supersplit.formats.arrays import read_vector
+    from supersplit.formats.arrays.references import read_vector
 
     if os.path.isdir(text):
         return load_result(text)

@@ -52,7 +52,7 @@ def submit(
     Each --set also becomes a label, and so does the file's name, as "problem", if there are
     several. A matrix that the server holds already is not sent again.
     """
-    from supersplit.formats.isolated import shared_child
+    from supersplit.formats.disk.isolated import shared_child
 
     if request_id == "":  # most likely an unset shell variable, and retries would double the jobs
         raise InputError("--request-id is empty")

@@ -20,7 +20,7 @@ COLOURS = {"feasible": "green", "infeasible": "red", "unfinished": "yellow"}
 
 def check_out(folder: str) -> None:
     """Find out before the work, not after it, that its result cannot be written."""
-    from supersplit.formats.result_folder import check_writable
+    from supersplit.formats.native.result_folder import check_writable
 
     if not folder:
         raise InputError("--out: the folder's name is empty")

@@ -59,7 +59,7 @@ FORMATS: dict[str, Callable[[Sequence[Row]], str]] = {"csv": _csv, "jsonl": _jso
 
 
 def check_writable(file: Path) -> None:
-    from supersplit.formats import publishing
+    from supersplit.formats.disk import publishing
 
     if file.is_dir():
         raise InputError(f"{file}: is a folder; give the name of a file")
@@ -74,7 +74,7 @@ def _is_device(file: Path) -> bool:
 
 def write(text: str, out: str | None) -> None:
     """To the file, atomically, or to standard output."""
-    from supersplit.formats import publishing
+    from supersplit.formats.disk import publishing
 
     data = text.encode(errors="backslashreplace")
     if out is None:

@@ -13,7 +13,7 @@ import numpy as np
 from markupsafe import Markup
 
 from supersplit.core.errors import InputError
-from supersplit.formats.publishing import check_writable, publish
+from supersplit.formats.disk.publishing import check_writable, publish
 from supersplit.model import display
 from supersplit.model.result import Result
 from supersplit_client.report import conflicts, convergence, histograms, quality, tables

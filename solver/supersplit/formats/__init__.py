@@ -1,1 +1,5 @@
-"""Readers and writers: problem files, arrays, result folders and imports."""
+"""Readers and writers of arrays, linear programs, treatment plans and our own files."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

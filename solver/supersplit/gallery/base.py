@@ -55,7 +55,7 @@ def build(name: str, size: int | None = None, seed: int = 0) -> Problem:
 
 def write(name: str, folder: str | PathLike[str], size: int | None = None, seed: int = 0) -> Path:
     """Write the example as problem.toml in `folder`, with its arrays; return that file's path."""
-    from supersplit.formats.problem_file import save
+    from supersplit.formats.native.problem_file import save
 
     problem, example = build(name, size, seed), EXAMPLES[name]
     comments = [f"{name}: {example.summary}"]

@@ -21,9 +21,9 @@ from supersplit.api import solve
 from supersplit.core.errors import InputError, within
 from supersplit.core.fields import Tree
 from supersplit.core.terms import Block
-from supersplit.formats.beams import fluence_map
-from supersplit.formats.matrad_conventions import Conventions
-from supersplit.formats.matrad_terms import Goal
+from supersplit.formats.plans.beams import fluence_map
+from supersplit.formats.plans.matrad.conventions import Conventions
+from supersplit.formats.plans.matrad.terms import Goal
 from supersplit.model import display
 from supersplit.model.plan import Plan
 from supersplit.model.problem import Problem

@@ -87,7 +87,7 @@ class Options(Spec):
             tree["steps"] = _Schedule().check(defaults["steps"]).to_tree() | dict(steps)
         if isinstance(folder := overrides.get("start"), str | os.PathLike):
             with within("start"):
-                tree["start"] = resolve_name("supersplit.formats.result_folder:load_result")(folder)
+                tree["start"] = resolve_name("supersplit:load_result")(folder)
         if isinstance(names := tree.get("loosen"), list | tuple) and not names:
             del tree["loosen"]
         return cls.from_tree(tree)

@@ -214,4 +214,4 @@ class Result(Run):
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the result folder, atomically. `load_result` reads it."""
         # The formats are built on this class, so it finds its writer by name, as a registry would.
-        resolve_name("supersplit.formats.result_folder:save_result")(self, folder)
+        resolve_name("supersplit.formats.native.result_folder:save_result")(self, folder)

@@ -1,0 +1,1 @@
+"""Our own files: problem files and result folders."""

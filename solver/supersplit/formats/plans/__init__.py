@@ -1,0 +1,1 @@
+"""Treatment plans: other systems' cases in, and weights and doses out."""

@@ -1,0 +1,1 @@
+"""The workspaces of matRad and pyRadPlan."""
