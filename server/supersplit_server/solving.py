@@ -17,8 +17,8 @@ from supersplit.model.options import Options
 from supersplit.model.problem import Problem
 from supersplit.model.scenarios import Scenarios
 from supersplit.objectives.base import OBJECTIVES
-from supersplit.operators.base import OPERATORS, Operand, Operator
-from supersplit.operators.foreign import parts, require_adjoint
+from supersplit.operators.base import OPERATORS, Operator
+from supersplit.operators.foreign import Operand, parts, require_adjoint
 from supersplit.parallel.checkpoints import readable
 from supersplit.parallel.shards.scope import wanted_shards
 from supersplit.run.defaults import resolve

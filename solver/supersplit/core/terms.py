@@ -168,7 +168,7 @@ class _Map(Field):
 
     @property
     def _field(self) -> Field:
-        operand: Field = resolve_name("supersplit.operators.base:Operand")()
+        operand: Field = resolve_name("supersplit.operators.foreign:Operand")()
         return operand
 
     def check(self, value: Any) -> Any:

@@ -20,9 +20,9 @@ from supersplit.model.result import NOMINAL
 from supersplit.model.scenarios import Scenarios, check_robust
 from supersplit.model.through import FurtherRows
 from supersplit.objectives.base import OBJECTIVES, Objective
-from supersplit.operators.base import Operand, Operator
+from supersplit.operators.base import Operator
 from supersplit.operators.deferred import unread
-from supersplit.operators.foreign import as_operator
+from supersplit.operators.foreign import Operand, as_operator
 from supersplit.operators.matrix import Matrix
 from supersplit.sets.base import SETS, Set
 from supersplit.sets.criterion import Criterion

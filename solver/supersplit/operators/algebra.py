@@ -12,9 +12,10 @@ import numpy as np
 
 from supersplit.core.errors import InputError
 from supersplit.core.fields import Array, Choice, IndexArray, Number, Several, Values
-from supersplit.operators.base import OPERATORS, Inverse, Operand, Operator, Part
+from supersplit.operators.base import OPERATORS, Derived, Inverse, Operator, Part
 from supersplit.operators.diagonal import Diagonal, Identity
 from supersplit.operators.filters import in_blocks, rescaled
+from supersplit.operators.foreign import Operand
 from supersplit.operators.joined import Joined, Weighted
 from supersplit.operators.matrix import Matrix
 from supersplit.operators.named import Named, assembled, entry_count
@@ -25,7 +26,7 @@ def _first(grids: Iterable[tuple[int, ...] | None]) -> tuple[int, ...] | None:
 
 
 @dataclass(frozen=True, eq=False)
-class _Combination(Named):
+class _Combination(Named, Derived):
     """An operator that counts as stored if its parts do, and then does all that a `Matrix` does."""
 
     @property
@@ -89,14 +90,6 @@ class Scaled(_Combination):
     @property
     def y_shape(self) -> tuple[int, ...] | None:
         return self.operator.y_shape
-
-    @property
-    def precision(self) -> float:
-        return self.operator.precision
-
-    @property
-    def exact_adjoint(self) -> bool:
-        return self.operator.exact_adjoint
 
     @property
     def x_inverse(self) -> Inverse | None:
@@ -193,14 +186,6 @@ class Stack(_Combination):
         return None if self._vertical else _first(part.y_shape for part in self.operators)
 
     @property
-    def precision(self) -> float:
-        return max(part.precision for part in self.operators)
-
-    @property
-    def exact_adjoint(self) -> bool:
-        return all(part.exact_adjoint for part in self.operators)
-
-    @property
     def x_inverse(self) -> Inverse | None:
         pairs = [] if self._vertical else zip(self._joined.spans, self.operators, strict=True)
         return in_blocks([(span, part.x_inverse, part.column_squares) for span, part in pairs])
@@ -274,10 +259,6 @@ class Composition(_Combination):
     @property
     def precision(self) -> float:
         return sum(part.precision for part in self.operators)
-
-    @property
-    def exact_adjoint(self) -> bool:
-        return all(part.exact_adjoint for part in self.operators)
 
     def _scales(self) -> tuple[Values, Values]:
         """What multiplies the rows, and the columns, of the one mixing factor."""

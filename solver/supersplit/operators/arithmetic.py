@@ -7,13 +7,14 @@ from typing import Annotated, Any
 
 from supersplit.core.errors import InputError
 from supersplit.core.fields import Array, Several, Values
-from supersplit.operators.base import OPERATORS, Inverse, Operand, Operator
+from supersplit.operators.base import OPERATORS, Derived, Inverse, Operator
+from supersplit.operators.foreign import Operand
 from supersplit.operators.named import Named, assembled, entry_count
 
 
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
-class Transposed(Named):
+class Transposed(Named, Derived):
     """The transpose of `operator`: its two products, grids and filters change places."""
 
     kind = "transposed"
@@ -34,14 +35,6 @@ class Transposed(Named):
     @property
     def y_shape(self) -> tuple[int, ...] | None:
         return self.operator.x_shape
-
-    @property
-    def precision(self) -> float:
-        return self.operator.precision
-
-    @property
-    def exact_adjoint(self) -> bool:
-        return self.operator.exact_adjoint
 
     @property
     def x_inverse(self) -> Inverse | None:
@@ -73,7 +66,7 @@ class Transposed(Named):
 
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
-class Sum(Named):
+class Sum(Named, Derived):
     """The sum of the `operators`, which all have the same shape."""
 
     kind = "sum"
@@ -98,14 +91,6 @@ class Sum(Named):
     @property
     def y_shape(self) -> tuple[int, ...] | None:
         return next(filter(None, (part.y_shape for part in self.operators)), None)
-
-    @property
-    def precision(self) -> float:
-        return max(part.precision for part in self.operators)
-
-    @property
-    def exact_adjoint(self) -> bool:
-        return all(part.exact_adjoint for part in self.operators)
 
     def forward(self, x: Array) -> Array:
         total = self.operators[0].forward(x)

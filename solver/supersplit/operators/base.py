@@ -2,8 +2,8 @@
 
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, overload
 
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from supersplit.core.errors import InputError
-from supersplit.core.fields import Array, Field, Files, IndexArray, Values
+from supersplit.core.fields import Array, IndexArray, Values
 from supersplit.core.meter import spend
 from supersplit.core.spec import Registry, Spec
 
@@ -183,6 +183,25 @@ class Operator(Spec, ABC):
 
 
 @dataclass(frozen=True, eq=False)
+class Derived(Operator):
+    """An operator made of those in its fields, and no more exact than they are."""
+
+    @cached_property
+    def _operands(self) -> list[Operator]:
+        values = [getattr(self, field.name) for field in fields(self)]
+        items = [item for v in values for item in (v if isinstance(v, tuple) else [v])]
+        return [item for item in items if isinstance(item, Operator)]
+
+    @property
+    def precision(self) -> float:
+        return max(operand.precision for operand in self._operands)
+
+    @property
+    def exact_adjoint(self) -> bool:
+        return all(operand.exact_adjoint for operand in self._operands)
+
+
+@dataclass(frozen=True, eq=False)
 class Squarable(Operator):
     """An operator whose products can be taken with each entry squared."""
 
@@ -244,21 +263,13 @@ def _probe(product: Any, scale: Values, size: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Rows(Operator):
+class _Rows(Derived):
     whole: Operator
     index: IndexArray
 
     @cached_property
     def shape(self) -> tuple[int, int]:
         return self.index.size, self.whole.shape[1]
-
-    @property
-    def precision(self) -> float:
-        return self.whole.precision
-
-    @property
-    def exact_adjoint(self) -> bool:
-        return self.whole.exact_adjoint
 
     def forward(self, x: Array) -> Array:
         return self.whole.forward(x)[self.index]
@@ -270,21 +281,13 @@ class _Rows(Operator):
 
 
 @dataclass(frozen=True, eq=False)
-class _Columns(Operator):
+class _Columns(Derived):
     whole: Operator
     index: IndexArray
 
     @cached_property
     def shape(self) -> tuple[int, int]:
         return self.whole.shape[0], self.index.size
-
-    @property
-    def precision(self) -> float:
-        return self.whole.precision
-
-    @property
-    def exact_adjoint(self) -> bool:
-        return self.whole.exact_adjoint
 
     def _padded(self, x: Values) -> Array:
         padded = np.zeros(self.whole.shape[1])
@@ -335,17 +338,3 @@ class _Operators(Registry[Operator]):
 
 
 OPERATORS = _Operators("operator kind", "supersplit.operators")
-
-
-class Operand(Field):
-    """An operator: any that `Problem` takes or, in a tree, a table with `file` or `kind`."""
-
-    def check(self, value: Any) -> Operator:
-        from supersplit.operators.foreign import as_operator
-
-        return as_operator(value)
-
-    def read(self, value: Any, files: Files | None) -> Any:
-        if isinstance(value, Mapping) and not (files and "file" in value):
-            return OPERATORS.build(value, files)
-        return files.operator(value) if files and isinstance(value, str | Mapping) else value

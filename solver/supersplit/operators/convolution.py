@@ -14,7 +14,7 @@ from supersplit.core.errors import InputError
 from supersplit.core.fields import Array, Choice, IndexArray, Vector
 from supersplit.operators.base import OPERATORS, Inverse
 from supersplit.operators.filters import Filter, power_spectrum
-from supersplit.operators.named import Grid, InPlace, from_table
+from supersplit.operators.named import InPlace, OnGrid, from_table
 
 _PADDING: dict[str, Any] = {"zero": "constant", "periodic": "wrap", "reflect": "symmetric"}
 _MOST_DIRECT_TAPS = 200  # about where the FFT becomes the faster
@@ -52,7 +52,7 @@ def _separated(kernel: Array) -> list[Array]:
 
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
-class Convolution(InPlace):
+class Convolution(OnGrid, InPlace):
     """y[i] = sum over j of kernel[j] * x[i + c - j], with c = kernel.shape // 2.
 
     y has the shape of x, as in `scipy.ndimage.convolve`.
@@ -64,7 +64,6 @@ class Convolution(InPlace):
     """
 
     kind = "convolution"
-    grid: Annotated[tuple[int, ...], Grid()]
     kernel: Annotated[Array, Vector()]
     boundary: Annotated[str, Choice(*_PADDING)] = "zero"
 
@@ -79,18 +78,6 @@ class Convolution(InPlace):
             raise InputError(
                 f"kernel: shape {self.kernel.shape} is far beyond the grid {self.grid}"
             )
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return math.prod(self.grid), math.prod(self.grid)
-
-    @property
-    def x_shape(self) -> tuple[int, ...]:
-        return self.grid
-
-    @property
-    def y_shape(self) -> tuple[int, ...]:
-        return self.grid
 
     @cached_property
     def _margins(self) -> list[tuple[int, int]]:

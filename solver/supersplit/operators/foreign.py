@@ -1,6 +1,6 @@
-"""The user's own operators: SciPy's LinearOperator, PyLops, and anything shaped like them."""
+"""What a user gives as an operator: a matrix, a table, or an object like SciPy's LinearOperator."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Annotated, Any
@@ -9,11 +9,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from supersplit.core.errors import InputError, within
-from supersplit.core.fields import Array, Choice, Flag, Function, Tree, expected, numeric
+from supersplit.core.fields import (
+    Array,
+    Choice,
+    Field,
+    Files,
+    Flag,
+    Function,
+    Tree,
+    expected,
+    numeric,
+)
 from supersplit.core.kernels import blas_threads
 from supersplit.core.meter import Cost, metered
 from supersplit.core.spec import parameters
-from supersplit.operators.base import Inverse, Operand, Operator
+from supersplit.operators.base import OPERATORS, Inverse, Operator
 from supersplit.operators.matrix import Matrix
 
 # Loose enough for an exact adjoint computed in float32; a wrong one misses by far more.
@@ -30,6 +40,18 @@ def as_operator(A: Any) -> Operator:
     if hasattr(A, "matvec") and hasattr(A, "shape"):
         return Foreign(A)
     raise expected("an array, a sparse matrix or a LinearOperator", A)
+
+
+class Operand(Field):
+    """An operator: any that `Problem` takes or, in a tree, a table with `file` or `kind`."""
+
+    def check(self, value: Any) -> Operator:
+        return as_operator(value)
+
+    def read(self, value: Any, files: Files | None) -> Any:
+        if isinstance(value, Mapping) and not (files and "file" in value):
+            return OPERATORS.build(value, files)
+        return files.operator(value) if files and isinstance(value, str | Mapping) else value
 
 
 def parts(operator: Operator) -> Iterator[Operator]:

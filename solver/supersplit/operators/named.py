@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -89,6 +89,25 @@ class InPlace(Formula):
         out = np.empty(self.shape[1])
         self.adjoint_into(y, out, square)
         return out
+
+
+@dataclass(frozen=True, eq=False)
+class OnGrid(Operator):
+    """An operator whose x and y both have the shape `grid`."""
+
+    grid: Annotated[tuple[int, ...], Grid()]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.prod(self.grid), math.prod(self.grid)
+
+    @property
+    def x_shape(self) -> tuple[int, ...]:
+        return self.grid
+
+    @property
+    def y_shape(self) -> tuple[int, ...]:
+        return self.grid
 
 
 def entry_count(operator: Operator) -> float:

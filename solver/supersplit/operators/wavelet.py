@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from supersplit.core.errors import InputError
 from supersplit.core.fields import Array, Integer, Several, Text
 from supersplit.operators.base import OPERATORS
-from supersplit.operators.named import Formula, Grid, checked_axes
+from supersplit.operators.named import Formula, OnGrid, checked_axes
 
 _FAMILIES = ("haar", "db", "sym", "coif")  # the others are not orthogonal, or only nearly
 _MODE = "periodization"
@@ -21,7 +21,7 @@ Corner = tuple[slice, ...]
 
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
-class Wavelet(Formula):
+class Wavelet(OnGrid, Formula):
     """The orthogonal wavelet transform of an array that is continued periodically.
 
     y has the grid's shape, with the coarsest averages in its first corner and the details around
@@ -37,7 +37,6 @@ class Wavelet(Formula):
     """
 
     kind = "wavelet"
-    grid: Annotated[tuple[int, ...], Grid()]
     wavelet: Annotated[str, Text()] = "db4"
     levels: Annotated[int | None, Integer(least=1, most=64)] = None
     axes: Annotated[tuple[int, ...] | None, Several(Integer())] = None
@@ -51,18 +50,6 @@ class Wavelet(Formula):
                 f"wavelet: {self.wavelet!r} is not an orthogonal wavelet; use haar, or one such "
                 "as db2, sym4 or coif1"
             )
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return math.prod(self.grid), math.prod(self.grid)
-
-    @property
-    def x_shape(self) -> tuple[int, ...]:
-        return self.grid
-
-    @property
-    def y_shape(self) -> tuple[int, ...]:
-        return self.grid
 
     @cached_property
     def _filters(self) -> list[list[float]]:

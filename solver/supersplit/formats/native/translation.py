@@ -22,7 +22,7 @@ from supersplit.formats.native.result_folder import load_result
 from supersplit.model.plan import Plan
 from supersplit.model.problem import FORMAT
 from supersplit.objectives.base import OBJECTIVES
-from supersplit.operators.base import Operand
+from supersplit.operators.foreign import Operand
 from supersplit.sets.base import SETS
 
 
