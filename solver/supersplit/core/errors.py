@@ -6,7 +6,18 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """A problem, an option or a file is not valid. The message names the place and the cause."""
+    """A problem, an option or a file is not valid. The message names the place and the cause.
+
+    It is the one exception for bad input, and a `ValueError`.
+
+    Examples
+    --------
+    >>> try:
+    ...     ss.Problem(np.array([[1, np.nan]]))
+    ... except ss.InputError as error:
+    ...     print(error)
+    operator: matrix: the entry at row 0, column 1 is NaN
+    """
 
 
 class BreakdownError(ArithmeticError):

@@ -93,13 +93,29 @@ def _sliced(slices: tuple[slice, ...], space: Region) -> IndexArray:
 
 @dataclass(frozen=True, eq=False)
 class Block(Spec):
-    """A named subvector of x or y, by 0-based indices, a boolean mask or a slice.
+    """A named subvector of x or y, such as an organ or a beam, for terms to act `on`.
 
-    A slice for each axis of the space's grid, such as `np.s_[10:20, :]`, selects a window of it.
+    Parameters
+    ----------
+    name : str
+        Its name in terms, results and reports.
+    space : {"x", "y"}
+        The vector that it is a part of.
+    indices : array_like, slice or tuple of slice
+        Indices counted from 0, a boolean mask, or a slice of the flat vector. A slice for each axis
+        of the space's grid, such as `np.s_[10:20, :]`, selects a window of it.
+    shape : tuple of int, optional
+        A grid of its own, such as one beam's fluence map, which its entries fill in the order
+        listed. Without it the block lies on the grid of its space.
+    cells : array_like, optional
+        If the entries do not fill their own grid, the flat position of each on it, in C order.
 
-    `shape` gives the block a grid of its own, such as one beam's fluence map, which its entries
-    fill in the order listed. Without it the block lies on the grid of its space. If the entries
-    do not fill their grid, `cells` gives the flat position of each on it, in C order.
+    Examples
+    --------
+    >>> corner = ss.Block("corner", "y", np.s_[:2, :2])
+    >>> problem = ss.Problem(np.eye(9), [ss.Box(upper=3, on=corner)], y_shape=(3, 3))
+    >>> ss.evaluate(problem, np.arange(9)).violations
+    {'box:corner': 1.0}
     """
 
     name: Annotated[str, Text()]

@@ -65,7 +65,22 @@ def _diagonal(operator: Operator) -> Values:
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
 class Scaled(_Combination):
-    """`factor` times `operator`. For a factor on each row or column, compose with a `Diagonal`."""
+    """A multiple of an operator, y = factor · A x, as `factor * A` gives it.
+
+    For a factor on each row or column, compose with a `Diagonal`.
+
+    Parameters
+    ----------
+    operator : Operator or matrix
+        A. If it is stored, the multiple is solved as a stored matrix, with no copy.
+    factor : float
+        At most 1e150 in magnitude.
+
+    Examples
+    --------
+    >>> ss.operators.Scaled(np.array([[1, 2], [0, 1]]), factor=3) @ [1, 1]
+    array([9., 3.])
+    """
 
     kind = "scaled"
     operator: Annotated[Operator, Operand()]
@@ -134,10 +149,31 @@ class Scaled(_Combination):
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
 class Stack(_Combination):
-    """The `operators` one above the other, or side by side.
+    """Operators one above the other, or side by side.
 
-    With `direction` "vertical" they all act on x, and y holds their results in turn. With
-    "horizontal" each acts on its own part of x, and y is the sum.
+    In a vertical stack they all act on x, and blocks of y can pick out each result. In a
+    horizontal stack each acts on its own stretch of x::
+
+        vertical:    y = (A₁ x, A₂ x, ...)
+        horizontal:  y = A₁ x₁ + A₂ x₂ + ...
+
+    A stack of stored matrices, with or without diagonal parts, is solved as one matrix would be.
+    Its parts are not merged into a second copy.
+
+    Parameters
+    ----------
+    operators : sequence of Operator or matrix
+        They need the same number of columns if vertical, and of rows if horizontal.
+    direction : {"vertical", "horizontal"}, default "vertical"
+        How they are put together.
+
+    Examples
+    --------
+    >>> parts = [ss.operators.Identity(2), np.array([[1, 1], [1, -1]])]
+    >>> ss.operators.Stack(parts) @ [3, 1]
+    array([3., 1., 4., 2.])
+    >>> ss.operators.Stack(parts, "horizontal") @ [10, 20, 3, 1]
+    array([14., 22.])
     """
 
     kind = "stack"
@@ -218,7 +254,22 @@ class Stack(_Combination):
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
 class Composition(_Combination):
-    """The product of the `operators`, written as matrices are: the last one acts first."""
+    """A product of operators, y = A₁ A₂ ... x, as `A @ B` gives it. The last one acts first.
+
+    `A @ array` is always the product with a vector or a picture, so a dense matrix on the right
+    needs this class. A stored matrix composed with diagonals is solved as a stored matrix.
+
+    Parameters
+    ----------
+    operators : sequence of Operator or matrix
+        Each needs as many columns as the next has rows.
+
+    Examples
+    --------
+    >>> weights = ss.operators.Diagonal([1, 10])
+    >>> ss.operators.Composition([weights, np.array([[1, 1], [1, -1]])]) @ [3, 1]
+    array([ 4., 20.])
+    """
 
     kind = "composition"
     operators: Annotated[Sequence[Operator], Several(Operand())]

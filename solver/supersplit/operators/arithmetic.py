@@ -15,7 +15,21 @@ from supersplit.operators.named import Named, assembled, entry_count
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
 class Transposed(Named, Derived):
-    """The transpose of `operator`: its two products, grids and filters change places."""
+    """The transpose of an operator, y = Aᵀ x, as `A.T` gives it.
+
+    The two products, the grids and the filters of A change places.
+
+    Parameters
+    ----------
+    operator : Operator or matrix
+        A.
+
+    Examples
+    --------
+    >>> back = ss.operators.Transposed(ss.operators.ParallelBeam((8, 8), angles=3))
+    >>> back.x_shape, back.y_shape
+    ((3, 12), (8, 8))
+    """
 
     kind = "transposed"
     operator: Annotated[Operator, Operand()]
@@ -67,7 +81,18 @@ class Transposed(Named, Derived):
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
 class Sum(Named, Derived):
-    """The sum of the `operators`, which all have the same shape."""
+    """A sum of operators, y = A₁ x + A₂ x + ..., as `A + B` gives it.
+
+    Parameters
+    ----------
+    operators : sequence of Operator or matrix
+        They all need the same shape.
+
+    Examples
+    --------
+    >>> ss.operators.Sum([ss.operators.Identity(2), np.ones((2, 2))]) @ [3, 1]
+    array([7., 5.])
+    """
 
     kind = "sum"
     operators: Annotated[Sequence[Operator], Several(Operand())]

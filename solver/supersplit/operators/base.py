@@ -29,10 +29,55 @@ For each shift > 0 it must be linear, symmetric and positive definite. Its error
 
 @dataclass(frozen=True, eq=False)
 class Operator(Spec, ABC):
-    """A real linear map. SciPy's `aslinearoperator` accepts it.
+    """A real linear map y = A x, given by its products. The base class of all operators.
 
-    A subclass gives `shape`, `forward` and `adjoint`. The solver calls `matvec` and `rmatvec`,
-    which count the product; an operator made of others calls their `forward` and `adjoint`.
+    Vectors are flat, in C order, and `x_shape` and `y_shape` give their grids. `A @ x` is the
+    product with a vector or a picture, and SciPy's `aslinearoperator` accepts an operator. `A.T`,
+    `A @ B`, `2 * A`, `A + B` and `A - B` are operators again, which can be saved and sent to a
+    server if their parts can.
+
+    Notes
+    -----
+    To write your own, make a frozen dataclass with `shape`, `forward` and `adjoint`. `Problem`
+    tests that the two products are each other's transposes. The solver calls `matvec` and
+    `rmatvec`, which count the product, so an operator made of others calls their `forward` and
+    `adjoint`. All else that can be overridden is optional.
+
+    To use it in problem files and on servers too, give it a `kind`, and annotate each field with
+    a check from `supersplit.core.fields`. Then name the class in the `pyproject.toml` of a package
+    that the client, the server and its workers all have::
+
+        [project.entry-points."supersplit.operators"]
+        running-sum = "my_package:RunningSum"
+
+    Allocate nothing large on construction, because a server checks `shape` against its limits
+    afterwards. A plug-in that cannot be loaded fails only the problems that name it, and none can
+    replace a built-in kind.
+
+    Examples
+    --------
+    >>> from dataclasses import dataclass
+    >>> from typing import Annotated
+    >>> from supersplit.core.fields import Integer
+    >>> @dataclass(frozen=True, eq=False)
+    ... class RunningSum(ss.Operator):
+    ...     kind = "running-sum"
+    ...     size: Annotated[int, Integer(least=1)]
+    ...
+    ...     @property
+    ...     def shape(self):
+    ...         return self.size, self.size
+    ...
+    ...     def forward(self, x):
+    ...         return x.cumsum()
+    ...
+    ...     def adjoint(self, y):
+    ...         return y[::-1].cumsum()[::-1].copy()
+    >>> A = RunningSum(3)
+    >>> A @ [1, 2, 3]
+    array([1., 3., 6.])
+    >>> (2 * A.T) @ [1, 2, 3]
+    array([12., 10.,  6.])
     """
 
     dtype: ClassVar[np.dtype[np.float64]] = np.dtype(np.float64)
@@ -41,7 +86,8 @@ class Operator(Spec, ABC):
 
     @property
     @abstractmethod
-    def shape(self) -> tuple[int, int]: ...
+    def shape(self) -> tuple[int, int]:
+        """The number of rows, which is the length of y, and of columns, which is that of x."""
 
     @abstractmethod
     def forward(self, x: Array) -> Array:
@@ -56,6 +102,7 @@ class Operator(Spec, ABC):
         out[:] = self.forward(x)
 
     def adjoint_into(self, y: Array, out: Array) -> None:
+        """Write the transpose of A times y to `out`."""
         out[:] = self.adjoint(y)
 
     @property
@@ -70,12 +117,17 @@ class Operator(Spec, ABC):
 
     @property
     def x_inverse(self) -> Inverse | None:
-        """An approximate inverse of A'A, if one costs far less than a product."""
+        """An approximate inverse of AᵀA, if one costs far less than a product.
+
+        It is a function of (v, shift, out) that writes roughly (AᵀA + shift·I)⁻¹ v to `out`. For
+        each shift > 0 it must be linear, symmetric and positive definite. Its errors cost time,
+        but do not change the answer.
+        """
         return None
 
     @property
     def y_inverse(self) -> Inverse | None:
-        """The same for A A', such as the ramp filter of a projector."""
+        """The same for AAᵀ, such as the ramp filter of a projector."""
         return None
 
     @property
@@ -85,10 +137,14 @@ class Operator(Spec, ABC):
 
     @property
     def y_shape(self) -> tuple[int, ...] | None:
+        """The grid of y, likewise."""
         return None
 
     def entries(self) -> "Matrix | None":
-        """The same map as a stored matrix, if it is one or is sparse enough to become one."""
+        """The same map as a stored matrix, if it is one or is sparse enough to become one.
+
+        `A.entries().matrix` is the array. A named operator writes out up to 50 million entries.
+        """
         return None
 
     def gathered(self) -> "Matrix | None":
@@ -96,10 +152,12 @@ class Operator(Spec, ABC):
         return self.entries()
 
     def matvec(self, x: Any) -> Array:
+        """A x, as a flat vector. `x` may be any array with one value for each column."""
         spend(products=1)
         return self.forward(_operand(x, self.shape[1]))
 
     def rmatvec(self, y: Any) -> Array:
+        """The transpose of A times y, likewise."""
         spend(products=1)
         return self.adjoint(_operand(y, self.shape[0]))
 
@@ -110,6 +168,7 @@ class Operator(Spec, ABC):
 
     @property
     def T(self) -> "Operator":
+        """The transpose."""
         return _named("transposed", self)
 
     @overload

@@ -53,14 +53,29 @@ def _separated(kernel: Array) -> list[Array]:
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
 class Convolution(OnGrid, InPlace):
-    """y[i] = sum over j of kernel[j] * x[i + c - j], with c = kernel.shape // 2.
+    """Convolution on a grid of any dimension, as by `scipy.ndimage.convolve`.
 
-    y has the shape of x, as in `scipy.ndimage.convolve`.
+    y has the shape of x. With c = `kernel.shape // 2`, the middle of the kernel::
 
-    Args:
-        grid: the shape of x.
-        kernel: an array with as many axes as the grid.
-        boundary: what lies beyond the grid: "zero", "periodic", or "reflect" (its mirror image).
+        y[i] = Σⱼ kernel[j] · x[i + c - j]
+
+    A kernel with up to 200 nonzero values is summed directly, and so is a separable one, such as a
+    Gaussian, axis by axis. Any other goes through the FFT.
+
+    Parameters
+    ----------
+    grid : tuple of int
+        The shape of x.
+    kernel : array_like
+        Finite numbers, with as many axes as the grid.
+    boundary : {"zero", "periodic", "reflect"}, default "zero"
+        What lies beyond the grid: zeros, the grid again, or its mirror image.
+
+    Examples
+    --------
+    >>> blur = ss.operators.Convolution((5,), [0.25, 0.5, 0.25], boundary="periodic")
+    >>> blur @ [4, 0, 0, 0, 0]
+    array([2., 1., 0., 0., 1.])
     """
 
     kind = "convolution"

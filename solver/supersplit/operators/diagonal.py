@@ -15,7 +15,18 @@ from supersplit.operators.named import Formula
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
 class Identity(Formula):
-    """y = x, for `size` unknowns."""
+    """The identity, y = x.
+
+    Parameters
+    ----------
+    size : int
+        The number of unknowns, at least 1.
+
+    Examples
+    --------
+    >>> ss.operators.Identity(3) @ [1, 2, 3]
+    array([1., 2., 3.])
+    """
 
     kind = "identity"
     size: Annotated[int, Integer(least=1)]
@@ -41,7 +52,18 @@ class Identity(Formula):
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
 class Diagonal(Formula):
-    """y[i] = values[i] * x[i]. An array of several axes is read in C order."""
+    """A diagonal matrix, yᵢ = valuesᵢ · xᵢ.
+
+    Parameters
+    ----------
+    values : array_like
+        One finite number for each unknown. An array of several axes is read in C order.
+
+    Examples
+    --------
+    >>> ss.operators.Diagonal([1, 0, -2]) @ [5, 5, 5]
+    array([  5.,   0., -10.])
+    """
 
     kind = "diagonal"
     values: Annotated[Array, Vector()]

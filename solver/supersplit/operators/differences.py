@@ -41,14 +41,28 @@ def _add_adjoint(y: Array, out: Array, span: int, stride: int, scale: float, sig
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
 class FiniteDifferences(Formula):
-    """The gradient: (x[next cell] - x[cell]) / spacing along each axis, and 0 at its last cell.
+    """The gradient on a grid, by forward differences.
 
-    y holds one array of the grid's shape for each axis.
+    y holds one array of the grid's shape for each of `axes`. Along that axis::
 
-    Args:
-        grid: the shape of x.
-        axes: those to take differences along; all by default.
-        spacing: the distance between cells: one number, or one for each of `axes`.
+        yᵢ = (xᵢ₊₁ - xᵢ) / spacing,  and 0 at the last cell
+
+    Parameters
+    ----------
+    grid : tuple of int
+        The shape of x.
+    axes : tuple of int, optional
+        The axes to take differences along, counted from 0. By default, all.
+    spacing : float or tuple of float, default 1
+        The distance between cells, above 0: one number, or one for each of `axes`.
+
+    Examples
+    --------
+    >>> D = ss.operators.FiniteDifferences((2, 3))
+    >>> down, across = (D @ [[0, 1, 4], [2, 2, 2]]).reshape(D.y_shape)
+    >>> across
+    array([[1., 3., 0.],
+           [0., 0., 0.]])
     """
 
     kind = "finite-differences"

@@ -100,15 +100,35 @@ def adjoint_mismatch(operator: Operator) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Foreign(Operator):
-    """The user's own operator, with what the solver cannot find out about it.
+    """An operator from SciPy, PyLops or elsewhere, with what the solver cannot find out about it.
 
-    Args:
-        wrapped: an object with `shape`, `matvec` and `rmatvec`.
-        exact_adjoint: False if `rmatvec` only comes near the transpose. Otherwise it is tested.
-        like: a named operator that does nearly the same, and lends its grids and its filter.
-        inverse: a function of (v, shift) that returns roughly (A A' + shift I)^-1 v. For each
-            shift it must be linear, symmetric and positive definite.
-        side: "x" if `inverse` is for A'A instead.
+    `Problem` takes such an operator as it is, so this class is needed only for the further
+    arguments. The operator is code, and cannot be saved in a problem file or sent to a server.
+
+    Parameters
+    ----------
+    wrapped : object
+        Anything with `shape`, `matvec` and `rmatvec`, in float32 or float64.
+    exact_adjoint : bool, default True
+        If true, `rmatvec` is tested, and refused unless it is the transpose of `matvec`. Say False
+        if it only comes near, as in many GPU projectors. Then `feasible` is checked as ever, but
+        there is no bound, certificate or ray, and methods that need the transpose refuse.
+    like : Operator, optional
+        A named operator that does nearly the same. It lends its grids and its filter.
+    inverse : callable, optional
+        Your own filter: a function of (v, shift) that returns roughly (AAᵀ + shift·I)⁻¹ v. For
+        each shift it must be linear, symmetric and positive definite.
+    side : {"y", "x"}, default "y"
+        "x" if `inverse` is for AᵀA instead.
+
+    Examples
+    --------
+    >>> from scipy.sparse.linalg import LinearOperator
+    >>> ours = ss.operators.ParallelBeam((8, 8), angles=4)
+    >>> near = ss.operators.ParallelBeam((8, 8), angles=4, center=5.55)
+    >>> pair = LinearOperator(ours.shape, matvec=ours.matvec, rmatvec=near.rmatvec)
+    >>> ss.operators.Foreign(pair, like=ours, exact_adjoint=False).x_shape
+    (8, 8)
     """
 
     wrapped: Any

@@ -175,18 +175,41 @@ class Scanner(InPlace):
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
 class ParallelBeam(Scanner):
-    """The line integrals of an image along parallel rays. Lengths are in pixel widths.
+    """The line integrals of an image along parallel rays, by Joseph's method.
 
-    y is the sinogram, of shape (angles, detectors). The image turns about its middle. At 0 degrees
-    the rays run along its columns, and angles count as in `skimage.transform.radon`.
+    y is the sinogram, of shape (angles, detectors), and lengths are in pixel widths. The image
+    turns about its middle. With (i, j) a point's row and column, counted from that middle::
 
-    Args:
-        grid: (rows, columns), or (slices, rows, columns), which gives a sinogram for each slice.
-        angles: a list, in degrees; or a count, spread evenly over [0, 180).
-        detectors: their number; by default, enough for the whole image at any angle.
-        center: the detector, counted from 0, on which the rotation axis falls. It may be a
-            fraction. By default it is the middle one.
-        spacing: the distance between detectors.
+        y[θ, d] = the integral of x along  j cos θ - i sin θ = (d - center) · spacing
+
+    So at 0 degrees the rays run along the columns. Angles count as in `skimage.transform.radon`,
+    whose sinogram is the transpose of this one.
+
+    Parameters
+    ----------
+    grid : tuple of int
+        (rows, columns); or (slices, rows, columns), which gives a sinogram for each slice.
+    angles : array_like or int
+        A list, in degrees; or a count, spread evenly over [0, 180).
+    detectors : int, optional
+        Their number. By default, enough for the whole image at any angle.
+    center : float, optional
+        The detector, counted from 0, on which the rotation axis falls. It may be a fraction. By
+        default it is the middle one.
+    spacing : float, default 1
+        The distance between detectors, from 0.01 to 100. Beyond 1, the rays skip pixels.
+
+    References
+    ----------
+    P. M. Joseph, "An improved algorithm for reprojecting rays through pixel images", IEEE
+    Transactions on Medical Imaging 1 (1982), 192-196.
+
+    Examples
+    --------
+    >>> A = ss.operators.ParallelBeam((2, 2), angles=[0, 90], detectors=2)
+    >>> (A @ [[1, 2], [3, 4]]).reshape(A.y_shape)
+    array([[4., 6.],
+           [7., 3.]])
     """
 
     kind = "parallel-beam"

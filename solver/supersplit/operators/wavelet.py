@@ -22,18 +22,38 @@ Corner = tuple[slice, ...]
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
 class Wavelet(OnGrid, Formula):
-    """The orthogonal wavelet transform of an array that is continued periodically.
+    """The orthogonal wavelet transform of an array that is continued periodically, by PyWavelets.
 
     y has the grid's shape, with the coarsest averages in its first corner and the details around
     them, as `pywt.coeffs_to_array` lays them out. Where a length is odd, its last cell joins the
-    averages unchanged. So the transpose is the inverse on a grid of any size.
+    averages unchanged. So on a grid of any size::
 
-    Args:
-        grid: the shape of x.
-        wavelet: PyWavelets' name for it: "haar", or one of the families "db", "sym" and "coif".
-        levels: how often the averages are split again. By default an axis is split at least once,
-            and then for as long as the averages of the longest axis are as long as the filter.
-        axes: those to transform along; all by default.
+        WᵀW = WWᵀ = I
+
+    Parameters
+    ----------
+    grid : tuple of int
+        The shape of x.
+    wavelet : str, default "db4"
+        PyWavelets' name for it: "haar", or one of the families "db", "sym" and "coif".
+    levels : int, optional
+        How often the averages are split, from 1 to 64. By default at least once, and then for as
+        long as the averages of the longest axis are as long as the filter.
+    axes : tuple of int, optional
+        The axes to transform along, counted from 0. By default, all.
+
+    References
+    ----------
+    S. Mallat, "A theory for multiresolution signal decomposition: the wavelet representation",
+    IEEE Transactions on Pattern Analysis and Machine Intelligence 11 (1989), 674-693.
+
+    Examples
+    --------
+    >>> W = ss.operators.Wavelet((4,), "haar", levels=2)
+    >>> (W @ [3, 3, 1, 1]).round(6)
+    array([4., 2., 0., 0.])
+    >>> (W.T @ [4, 2, 0, 0]).round(6)
+    array([3., 3., 1., 1.])
     """
 
     kind = "wavelet"

@@ -53,7 +53,7 @@ class _Column(Field):
 
 @dataclass(frozen=True, eq=False)
 class Source(Spec):
-    """A reference in full. docs/files.md explains each key."""
+    """A reference in full. The manual's page on files explains each key."""
 
     file: Annotated[str, Text()]
     name: Annotated[str | None, Text()] = None
@@ -161,12 +161,60 @@ class Folder:
 
 
 def read_vector(reference: Reference, folder: Location = "") -> NDArray[Any]:
-    """The array that a file name, "FILE:NAME", or a table with the key `file` refers to."""
+    r"""Read a vector from a NumPy, MATLAB, HDF5, Matrix Market, TIFF or delimited text file.
+
+    Parameters
+    ----------
+    reference : str, path or mapping
+        A file name; "FILE:NAME" for one array or column of a file; or a table with the key `file`
+        and any further keys that a reference in a problem file may have.
+    folder : str or path, optional
+        What a relative file name starts from. By default, the working folder.
+
+    Raises
+    ------
+    InputError
+        It names the file and the cause.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from tempfile import TemporaryDirectory
+    >>> from supersplit.formats import read_vector
+    >>> with TemporaryDirectory() as folder:
+    ...     _ = Path(folder, "bounds.csv").write_text("lower,upper\n0,55\n48,60\n")
+    ...     read_vector("bounds.csv:upper", folder)
+    array([55., 60.])
+    """
     return Folder(folder).vector(reference)
 
 
 def read_matrix(reference: Reference, folder: Location = "") -> Any:
-    """The matrix, dense or sparse, that such a reference refers to."""
+    """Read a matrix from any file that `read_vector` takes. One stored as sparse stays sparse.
+
+    Parameters
+    ----------
+    reference : str, path or mapping
+        A file name; "FILE:NAME" for one array or column of a file; or a table with the key `file`
+        and any further keys that a reference in a problem file may have.
+    folder : str or path, optional
+        What a relative file name starts from. By default, the working folder.
+
+    Raises
+    ------
+    InputError
+        It names the file and the cause.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from tempfile import TemporaryDirectory
+    >>> from supersplit.formats import read_matrix
+    >>> with TemporaryDirectory() as folder:
+    ...     np.savetxt(Path(folder, "A.txt"), np.ones((3, 2)))
+    ...     read_matrix({"file": "A.txt", "transpose": True}, folder).shape
+    (2, 3)
+    """
     return Folder(folder).matrix(reference)
 
 

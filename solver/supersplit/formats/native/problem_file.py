@@ -29,15 +29,35 @@ def load(
 ) -> Problem:
     """Read a problem file (TOML or JSON), or a linear or quadratic program (.mps, .qps, .lp).
 
-    Args:
-        path: the file, or a folder that holds a problem.toml. Its [solve] table becomes the
-            problem's default options.
-        overrides: dotted key -> the value to use instead of the file's, such as
-            `{"constraint.box:core.upper": 28.5}`. Positions in a list count from 1.
-        relax: take the integer variables of a linear program as continuous.
+    Parameters
+    ----------
+    path : str or path
+        The file, or a folder that holds a problem.toml. Its `[solve]` table becomes the problem's
+        default options.
+    overrides : mapping, optional
+        For each dotted key, the value to use instead of the file's. An item of a list is named by
+        its label, its name, or its position counted from 1. None removes a key or an item.
+    relax : bool, default False
+        Take the integer variables of a linear program as continuous. Otherwise they are refused.
 
-    Raises:
-        InputError: naming the file, the field and the cause.
+    Returns
+    -------
+    Problem
+
+    Raises
+    ------
+    InputError
+        It names the file, the field and the cause.
+
+    Examples
+    --------
+    >>> from tempfile import TemporaryDirectory
+    >>> from supersplit.formats import save
+    >>> with TemporaryDirectory() as folder:
+    ...     file = save(ss.Problem(np.eye(2), [ss.Box(upper=30, on="y")]), folder)
+    ...     problem = ss.load(file, overrides={"constraint.box:y.upper": 28.5})
+    >>> problem.constraints[0].upper
+    28.5
     """
     file = locate(path)
     if (file / problem_writer.FILE).is_file():
@@ -59,15 +79,38 @@ def save(
     *,
     overwrite: bool = True,
 ) -> Path:
-    """Write `folder`/problem.toml and its arrays, atomically, and return that file's path.
+    """Write a problem as problem.toml, with its arrays in files beside it, all in one step.
 
-    `comments` is the text, or the lines, that head the file. As a table it puts text above
-    sections too: its keys are "" (the head), "operator", "x", "y", "plan", "blocks",
-    "blocks.NAME", "constraint", "constraint.1", "objective", "objective.1" and "solve".
+    Parameters
+    ----------
+    problem : Problem
+        It must hold no Python code.
+    folder : str or path
+        It is made if need be, and its other files are left alone.
+    comments : str, sequence of str or mapping, optional
+        The text, or the lines, that head the file. A mapping puts text above sections too: its keys
+        are "" (the head), "operator", "x", "y", "plan", "blocks", "blocks.NAME", "constraint",
+        "constraint.1", "objective", "objective.1" and "solve".
+    overwrite : bool, default True
+        Whether a different problem.toml in the folder may be replaced.
 
-    Raises:
-        InputError: if the problem holds Python code, the folder cannot be written, or it holds a
-            different problem.toml and `overwrite` is off.
+    Returns
+    -------
+    pathlib.Path
+        The path of problem.toml.
+
+    Raises
+    ------
+    InputError
+        If the problem holds Python code, or the file cannot or may not be written.
+
+    Examples
+    --------
+    >>> from tempfile import TemporaryDirectory
+    >>> from supersplit.formats import save
+    >>> with TemporaryDirectory() as folder:
+    ...     print(ss.load(save(ss.Problem(np.ones((3, 2))), folder)).shape)
+    (3, 2)
     """
     if not isinstance(comments, Mapping):
         comments = {"": comments if isinstance(comments, str) else "\n".join(comments)}

@@ -68,8 +68,29 @@ def save_result(result: Result, folder: Location) -> None:
 def load_result(folder: Location) -> Result:
     """Read a result folder, written by this release or an earlier one.
 
-    Raises:
-        InputError: if a file of it is missing or damaged.
+    Parameters
+    ----------
+    folder : str or path
+        What `Result.save` or the flag `--out` wrote, or the result.json in it.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        If a file of it is missing or damaged.
+
+    Examples
+    --------
+    >>> from tempfile import TemporaryDirectory
+    >>> problem = ss.Problem(np.eye(2), [ss.Box(lower=0, on="y")])
+    >>> with TemporaryDirectory() as folder:
+    ...     ss.evaluate(problem, [1, 2]).save(folder)
+    ...     result = ss.load_result(folder)
+    >>> result.status, result.x
+    ('feasible', array([1., 2.]))
     """
     given = Path(folder)
     with publishing.published(given.parent if given.name == _MARKER else given, _MARKER) as path:

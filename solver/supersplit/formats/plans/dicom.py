@@ -32,13 +32,21 @@ _UNKNOWN = (
 
 
 def save_dose(result: Result, path: Location, *, anonymous: bool = False) -> None:
-    """Write the dose of the whole course in Gy, times the RBE if the plan has one.
+    """Write a result's dose as a DICOM RT Dose: the whole course in Gy, times any RBE.
 
-    It is filed with the plan's patient id and study, unless it is to be `anonymous`.
+    Parameters
+    ----------
+    result : Result
+        Its y must be a dose on a grid with coordinates, as that of an imported plan is.
+    path : str or path
+        The file. One that supersplit did not write is never replaced.
+    anonymous : bool, default False
+        Leave out the plan's patient id and study, with which the dose is otherwise filed.
 
-    Raises:
-        InputError: if y is no dose on a grid with coordinates, the file cannot be written, or it
-            is one that supersplit did not write.
+    Raises
+    ------
+    InputError
+        If y is no such dose, or the file cannot or may not be written.
     """
     file, plan = Path(path), Plan.of(result.outline)
     dose, rulers = _upright(result, plan)

@@ -22,15 +22,30 @@ def import_case(
     program: str | None = None,
     anonymous: bool = False,
 ) -> list[str]:
-    """Write a matRad or pyRadPlan workspace, or a CORT folder, as `folder`/problem.toml.
+    """Write a matRad or pyRadPlan workspace, or a CORT folder, as a problem file.
 
-    Returns the notes that head that file: its conventions, and its warnings. `program` is
-    "matrad" or "pyradplan", whose conventions apply; by default the workspace tells. With
-    `anonymous`, the CT's patient id and study stay out of the problem.
+    Parameters
+    ----------
+    source : str or path
+        The .mat file, or the folder.
+    folder : str or path
+        Where problem.toml and its arrays go.
+    overwrite : bool, default False
+        Whether a different problem.toml there may be replaced.
+    program : {"matrad", "pyradplan"}, optional
+        Whose conventions apply. By default the workspace tells.
+    anonymous : bool, default False
+        Leave the CT's patient id and study out of the problem.
 
-    Raises:
-        InputError: if the source cannot be read, the folder cannot be written, or it holds a
-            different problem.toml and `overwrite` is not set.
+    Returns
+    -------
+    list of str
+        The notes that head the problem file: its conventions, and its warnings.
+
+    Raises
+    ------
+    InputError
+        If the source cannot be read, or the file cannot or may not be written.
     """
     path = locate(source)
     if problem_file.suffix_of(path) in linear_program.DIALECTS:

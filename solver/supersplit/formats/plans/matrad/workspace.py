@@ -38,10 +38,19 @@ _PARTICLES = 1e6  # in one unit of matRad's weights
 
 
 def save_weights(result: Result, path: Location) -> None:
-    """Write x as the column `w`, for matRad's `matRad_calcCubes(w, dij)`, with its `status`.
+    """Write a result's x as the column `w`, for matRad's `matRad_calcCubes(w, dij)`.
 
-    Raises:
-        InputError: if the file cannot be written, or is a workspace with other variables.
+    Parameters
+    ----------
+    result : Result
+        Its `status` is written too.
+    path : str or path
+        The .mat file. A workspace with other variables is never replaced.
+
+    Raises
+    ------
+    InputError
+        If the file cannot or may not be written.
     """
     from scipy.io import savemat
 
