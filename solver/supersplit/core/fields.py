@@ -10,15 +10,18 @@ import reprlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from supersplit.core.errors import InputError, unknown, within
 
-Array: TypeAlias = NDArray[np.float64]
-IndexArray: TypeAlias = NDArray[np.intp]
+if TYPE_CHECKING:
+    Array: TypeAlias = NDArray[np.float64]
+    IndexArray: TypeAlias = NDArray[np.intp]
+else:  # `help` would spell out NumPy's parameters in every signature
+    Array = IndexArray = np.ndarray
 Values: TypeAlias = float | Array
 Tree: TypeAlias = dict[str, Any]
 """Plain data in the shape of a problem file, with arrays in place of file names."""

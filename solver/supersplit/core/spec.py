@@ -6,8 +6,6 @@ know only trees (`Spec.to_tree`, `Registry.build`), so none of them lists kinds 
 
 import dataclasses
 import importlib
-import inspect
-import re
 import threading
 from collections.abc import Iterable, Mapping
 from functools import cache
@@ -15,6 +13,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar, get_type_hints
 
 from supersplit.core.errors import InputError, unknown, within
 from supersplit.core.fields import Field, Files, Tree, expected
+from supersplit.core.signatures import ConstructorSignature
 
 
 def parameters(cls: type) -> dict[str, tuple[Field, Any]]:
@@ -50,34 +49,12 @@ def _plain(value: Any) -> Any:
     return value.to_tree() if isinstance(value, Spec) else value
 
 
-def readable(hint: Any) -> str:
-    """A type as `help` should show it: without its check, its modules or an array's parameters."""
-    hint = hint.__origin__ if hasattr(hint, "__metadata__") else hint
-    text = hint if isinstance(hint, str) else inspect.formatannotation(hint)
-    return re.sub(r"\b(\w+\.)+", "", re.sub(r"(?<=ndarray)\[.*?dtype\[[^]]*]]", "", text))
-
-
-class _Signature:
-    """That of a class's constructor, with readable types."""
-
-    def __get__(self, instance: object, cls: Any) -> inspect.Signature:
-        if instance is not None:
-            raise AttributeError("__signature__")
-        _, *given = inspect.signature(cls.__init__).parameters.values()
-        return inspect.Signature(
-            [
-                p if p.annotation is p.empty else p.replace(annotation=readable(p.annotation))
-                for p in given
-            ]
-        )
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Spec:
     """Base of the frozen dataclasses whose annotated fields are checked on construction."""
 
     kind: ClassVar[str] = ""
-    __signature__ = _Signature()
+    __signature__ = ConstructorSignature()
 
     def __post_init__(self) -> None:
         for name, (field, default) in parameters(type(self)).items():

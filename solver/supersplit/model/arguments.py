@@ -9,7 +9,8 @@ from typing import Any, TypedDict, TypeVar, get_type_hints
 from numpy.typing import NDArray
 
 from supersplit.core.fields import Choice
-from supersplit.core.spec import parameters, readable
+from supersplit.core.signatures import readable
+from supersplit.core.spec import parameters
 from supersplit.model.options import Options
 from supersplit.model.result import Result
 from supersplit.model.schedule import Steps
