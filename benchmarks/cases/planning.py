@@ -8,10 +8,14 @@ TOLERANCE = 0.01  # Gy
 
 
 def engine():
-    """pyRadPlan, which is optional."""
+    """pyRadPlan, which is optional, on plain NumPy.
+
+    Its compiled ray tracer gives a few other entries, and a case should be the same everywhere.
+    """
     from supersplit.interop import pyradplan  # noqa: F401, I001  (says how to install it)
     import pyRadPlan
 
+    pyRadPlan.settings.xp.jit_backends, pyRadPlan.settings.xp.prefer_gpu = "", False
     return pyRadPlan
 
 
