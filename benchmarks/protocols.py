@@ -5,7 +5,6 @@ Each figure is a ratio to another solve, or to a pair of products, in the same r
 """
 
 import argparse
-import runpy
 import time
 from dataclasses import replace
 
@@ -13,7 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 import supersplit as ss
-from measuring import GENERATED, SHARED, mark, warm_up
+from cases import clinic
+from measuring import GENERATED, mark, warm_up
 
 clock = time.perf_counter
 
@@ -67,8 +67,7 @@ def robust(folder):
 
 def protocol(folder):
     """Dose-volume bounds, against exempting the worst voxels and solving again by hand."""
-    clinic = runpy.run_path(SHARED / "clinic.py")
-    problem = clinic["plans"](folder)["protocol"]
+    problem = clinic.plans(folder)["protocol"]
     rows = sp.csr_array(problem.A[np.load(folder / "body.npy")], dtype=np.float64)
     pairs = []
     for _ in range(5):
@@ -77,7 +76,7 @@ def protocol(folder):
         pairs.append(clock() - began)
     result, seconds = solved("protocol", problem)
     print(f"  {seconds / min(pairs):.0f} pairs: {mark(seconds <= 150 * min(pairs))}", flush=True)
-    ratio = result.total / clinic["by_rounds"](problem).total
+    ratio = result.total / clinic.by_rounds(problem).total
     passed = result.status == "feasible" and ratio <= 1.01
     print(f"  {ratio:.4f} times the total by hand: {mark(passed)}")
 

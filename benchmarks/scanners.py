@@ -22,11 +22,11 @@ import scipy.io
 from scipy import ndimage
 
 import supersplit as ss
+from cases import case
 from supersplit.core.kernels import cores, limit_threads
 from supersplit.formats.native.problem_file import save
 from supersplit.operators import ConeBeam
 
-CASES = Path(os.environ.get("CASES", Path(__file__).resolve().parents[2] / "shared/cases")) / "ct"
 COMMAND = [sys.executable, "-m", "supersplit_client"]
 FLAGS = [word for word in sys.argv[1:] if word.startswith("--")]
 FAN_ERROR, FAN_PRODUCTS, SPEEDUP, VECTORS = 0.0065, 800, 2, 15
@@ -136,7 +136,7 @@ def error(predicted, measured):
 
 
 def fan():
-    path = CASES / "fan/htc2022_ta_sparse_example.mat"
+    path = case("fan") / "htc2022_ta_sparse_example.mat"
     scan = scipy.io.loadmat(path, simplify_cells=True)["CtDataLimited"]
     stated, sinogram = scan["parameters"], scan["sinogram"].reshape(121, 140, 4).mean(axis=2)
     pixel = 4 * stated["effectivePixelSizePost"]
@@ -159,7 +159,7 @@ def fan():
 
 
 def absorption():
-    return -np.log(np.load(CASES / "cone/scan.npz")["intensity"].clip(1) / AIR)
+    return -np.log(np.load(case("cone") / "scan.npz")["intensity"].clip(1) / AIR)
 
 
 def judged(name, x):
