@@ -37,8 +37,24 @@ _PLAIN_MISTAKES = {
 class ServiceError(Exception):
     """The server cannot be reached, or refuses.
 
-    Attributes:
-        reason: a stable name, such as "JOB_NOT_FOUND", "QUEUE_FULL" or "UNREACHABLE".
+    Parameters
+    ----------
+    message : str
+        The cause, in words.
+    reason : str
+        The cause as a stable name, which the attribute `reason` keeps. It is "UNREACHABLE", or one
+        that the server gives, such as "UNAUTHENTICATED", "JOB_NOT_FOUND", "REQUEST_ID_REUSED",
+        "LIMIT_EXCEEDED", "QUEUE_FULL" or "DISK_FULL".
+
+    Examples
+    --------
+    >>> from supersplit_client import Client, ServiceError
+    >>> with Client() as client:
+    ...     try:
+    ...         client.job("no-such-job").status()
+    ...     except ServiceError as error:
+    ...         print(error.reason, error.transient)
+    JOB_NOT_FOUND False
     """
 
     def __init__(self, message: str, reason: str = Reason.INTERNAL) -> None:
@@ -52,7 +68,29 @@ class ServiceError(Exception):
 
 
 class JobError(ServiceError):
-    """A job ended with no result: it failed, or was cancelled before it had a point."""
+    """A job ended with no result. It is a `ServiceError`, with one of these reasons::
+
+        NO_RESULT       it was cancelled before it had a point
+        WORKER_LOST     a start lost its worker again and again, most often for lack of memory
+        OUT_OF_MEMORY   a worker could not allocate what it needed
+        LIMIT_EXCEEDED  a start passed the server's limit on run time, and did not stop
+        INTERNAL        the server's log has the details, under the job's id
+
+    For a job that failed with INVALID_INPUT, `Job.result` raises `supersplit.InputError` instead.
+
+    Examples
+    --------
+    A job that is cancelled may or may not have had a point:
+
+    >>> from supersplit_client import Client, JobError
+    >>> with Client() as client:
+    ...     job = client.submit(ss.gallery.build("paper-balls"))
+    ...     status = job.cancel()
+    ...     try:
+    ...         x = job.result().x
+    ...     except JobError as error:
+    ...         assert error.reason == "NO_RESULT"
+    """
 
 
 def translated(error: grpc.RpcError, address: str, tls: bool) -> InputError | ServiceError:

@@ -22,7 +22,26 @@ _RESTART_SECONDS = 600.0
 
 
 class Job:
-    """A job, from `Client.submit` or `Client.job`. It goes on whether or not the client does."""
+    """The handle of a job on a server. The job goes on whether or not the client does.
+
+    `Client.submit` and `Client.job` make it, and it uses their connection.
+
+    Attributes
+    ----------
+    id : str
+        The server's name for the job, by which `Client.job` finds it again.
+
+    Examples
+    --------
+    >>> from supersplit_client import Client
+    >>> with Client() as client:
+    ...     job = client.submit(ss.gallery.build("paper-balls"))
+    ...     states = [status.state for status in job.watch()]
+    ...     result = job.result()
+    ...     job.delete()
+    >>> states[-1], result.status
+    ('done', 'feasible')
+    """
 
     def __init__(self, connection: Connection, id: str) -> None:
         self._connection = connection
@@ -32,15 +51,23 @@ class Job:
         return f"Job({self.id!r})"
 
     def status(self) -> JobStatus:
+        """The job as it is now."""
         return decode_status(self._connection.call("Status", pb.StatusRequest(job_id=self.id)).job)
 
     def watch(self, timeout: float | None = None) -> Iterator[JobStatus]:
-        """The status now and as it changes, up to a final one.
+        """Yield the `JobStatus` now and as it changes, up to a final one.
 
         Once the server has answered this client, the wait outlasts ten minutes of its absence.
 
-        Raises:
-            TimeoutError: after `timeout` seconds. The job goes on.
+        Parameters
+        ----------
+        timeout : float, optional
+            The most seconds to wait.
+
+        Raises
+        ------
+        TimeoutError
+            After `timeout`. The job goes on.
         """
         connection = self._connection
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
@@ -70,12 +97,26 @@ class Job:
                 stream.cancel()
 
     def result(self, timeout: float | None = None) -> "Result":
-        """Wait for the job, and fetch its result. That of a cancelled job has its best point.
+        """Wait for the job as `watch` does, and fetch its result.
 
-        Raises:
-            TimeoutError: if the job has not finished within `timeout` seconds. It goes on.
-            InputError: if the problem proved invalid while it was being solved.
-            JobError: if the job failed otherwise, or was cancelled before it had a point.
+        Parameters
+        ----------
+        timeout : float, optional
+            The most seconds to wait.
+
+        Returns
+        -------
+        Result
+            As from `supersplit.solve`. That of a cancelled job has its best point.
+
+        Raises
+        ------
+        TimeoutError
+            If the job has not finished within `timeout`. It goes on.
+        InputError
+            If the problem proved invalid while it was being solved.
+        JobError
+            If the job failed otherwise, or was cancelled before it had a point.
         """
         from supersplit_client.transfer import download_result
 

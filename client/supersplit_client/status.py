@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from supersplit.core.errors import unknown
+from supersplit.core.signatures import readable_signature
 from supersplit_proto.v1 import solver_pb2 as pb
 
 _PREFIX = "JOB_STATE_"
@@ -21,18 +22,49 @@ def state_code(name: str | None) -> "pb.JobState.ValueType":
     return _CODES[name]
 
 
+@readable_signature
 @dataclass(frozen=True, kw_only=True)
 class JobStatus:
-    """A job at one moment.
+    """A job at one moment, from `Job.status`, `Job.watch` or `Client.list`.
 
-    Attributes:
-        state: `queued`, `running`, `done`, `failed` or `cancelled`.
-        queue_position: of a queued job, 1 if it is next among those of all owners.
-        start: the start that the running figures belong to.
-        iteration, seconds, proximity, objectives: the running figures or, once there is a result,
-            the result's. None or empty until there are any.
-        status, reason: the result's, if there is one.
-        error, error_reason: why the job failed, for people and as a stable name.
+    Attributes
+    ----------
+    id, request_id : str
+        The server's name for the job, and the one that it was submitted under.
+    state : str
+        One of these::
+
+            queued     it is on disk, and waits for a worker
+            running    a start has begun; it stays so across a restart or a lost worker
+            done       it has a result, of any status; a note names any start that failed
+            failed     no start finished, so it has an error and no result
+            cancelled  it has the result of the starts that had reached a point, if any had
+
+    labels : dict
+        Those that it was submitted with.
+    created, started, finished : datetime or None
+        In UTC, once that has happened.
+    starts, starts_finished : int
+        How many starts it has, and how many of them have ended.
+    queue_position : int or None
+        The place of a queued job among those of all owners. It is 1 for the next.
+    start : int or None
+        The start that the running figures belong to.
+    iteration, seconds, proximity, objectives
+        The running figures or, once there is a result, the result's. They are None or empty until
+        there are any.
+    status, reason, max_violation, cg_iterations, products
+        Those of the result, if there is one.
+    error, error_reason : str or None
+        Why the job failed: in words, and as a stable name. `JobError` lists the names.
+
+    Examples
+    --------
+    >>> from supersplit_client import Client
+    >>> with Client() as client:
+    ...     *_, last = client.submit(ss.gallery.build("paper-balls")).watch()
+    >>> last.final, last.state, last.status, last.reason
+    (True, 'done', 'feasible', 'converged')
     """
 
     id: str

@@ -41,6 +41,9 @@ def test_names_arguments_and_flags_are_only_added(release, tmp_path):
     old = json.loads((HERE / release / "surface.json").read_text())
     new = json.loads(run("surface.py", tmp_path))
     assert not old["calls"].keys() - new["calls"].keys()
+    for arguments in old["calls"].values():
+        if "problem" in arguments and arguments.pop("options", None):  # it was `**options`
+            arguments |= dict.fromkeys(old["calls"]["options"], (None, "..."))
     assert not [
         f"{name} {broken}"
         for name, arguments in old["calls"].items()

@@ -9,6 +9,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from supersplit.core.errors import InputError, unknown
+from supersplit.core.signatures import readable_signature
 from supersplit.model import display
 from supersplit_client.report import histograms, maps, tables
 from supersplit_client.report.drawing import INK, dress, panels, printable
@@ -21,6 +22,7 @@ _VIEWER_BYTES = 12_000_000  # of all plans together
 _ACCENT = "#d62839"
 
 
+@readable_signature
 def write_front_report(
     plans: Sources,
     between: Sequence[str],
@@ -31,8 +33,24 @@ def write_front_report(
 ) -> Path:
     """Write one self-contained HTML page on the plans of a front, and return its path.
 
-    `between` names the objectives of the curve. A folder as `out` gets report.html. The other
-    arguments, and the errors, are those of `write_report`.
+    Parameters
+    ----------
+    plans : list or dict
+        The results of `supersplit.front`, or their folders; or a table of them by their labels.
+    between : list of str
+        The names of the two objectives of the curve.
+    out : str or path, default "."
+        The file, or a folder for report.html.
+    dose, title
+        As for `write_report`, whose errors it raises too.
+
+    Examples
+    --------
+    >>> from supersplit_client import report
+    >>> aims = [ss.SquaredDeviation(d, on="y", name=f"near {d}") for d in (1, 5)]
+    >>> plans = ss.front(ss.Problem([[1.0]], objectives=aims), ["near 1", "near 5"], points=3)
+    >>> report.write_front_report(plans, ["near 1", "near 5"], "front.html").name
+    'front.html'
     """
     if not isinstance(plans, Mapping):
         plans = {f"plan {number}": plan for number, plan in enumerate(as_list(plans), start=1)}

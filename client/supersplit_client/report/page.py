@@ -13,6 +13,7 @@ import numpy as np
 from markupsafe import Markup
 
 from supersplit.core.errors import InputError
+from supersplit.core.signatures import readable_signature
 from supersplit.formats.disk.publishing import check_writable, publish
 from supersplit.model import display
 from supersplit.model.result import Result
@@ -27,6 +28,7 @@ Content = Callable[[], dict[str, Any]]
 """Makes what a template lays out."""
 
 
+@readable_signature
 def write_report(
     results: Sources,
     out: str | os.PathLike[str] | None = None,
@@ -34,18 +36,35 @@ def write_report(
     dose: bool | None = None,
     title: str | None = None,
 ) -> Path:
-    """Write one self-contained HTML page, and return its path.
+    """Write one self-contained HTML page on a result, or on several to compare.
 
-    Args:
-        results: a Result or a result folder; a list of those to compare; or a mapping from labels
-            to them.
-        out: the file, or a folder for it. By default that is the first result's folder, or the
-            current one; the file is report.html, or comparison.html for several results.
-        dose: whether to speak of dose, structures and voxels. By default the problem decides.
-        title: the page's heading.
+    Parameters
+    ----------
+    results : Result, path, list or dict
+        A result or its folder, a list of those, or a table of them by their labels.
+    out : str or path, optional
+        The file, or a folder for it. By default that is the first result's folder, or the current
+        one. In a folder, the file is report.html, or comparison.html for several results.
+    dose : bool, optional
+        Whether to speak of dose, structures and voxels. By default the problem decides.
+    title : str, optional
+        The page's heading.
 
-    Raises:
-        InputError: if a result cannot be read or the page cannot be written.
+    Returns
+    -------
+    Path
+        That of the page.
+
+    Raises
+    ------
+    InputError
+        If a result cannot be read or the page cannot be written.
+
+    Examples
+    --------
+    >>> from supersplit_client import report
+    >>> report.write_report(ss.solve(ss.gallery.build("paper-balls"))).name
+    'report.html'
     """
     if not hasattr(results, "items"):
         results = as_list(results)  # an iterator can be read only once

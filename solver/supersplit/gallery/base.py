@@ -9,6 +9,7 @@ import numpy as np
 
 from supersplit.core.errors import InputError, within
 from supersplit.core.fields import Integer
+from supersplit.core.signatures import readable_signature
 from supersplit.core.spec import Catalogue
 from supersplit.model.problem import Problem
 
@@ -35,10 +36,34 @@ class Example:
 EXAMPLES: Catalogue[Example] = Catalogue("example", "supersplit.gallery")
 
 
+@readable_signature
 def build(name: str, size: int | None = None, seed: int = 0) -> Problem:
-    """The example of this name. One size and seed always give the same problem.
+    """Make an example problem. One size and seed always give the same problem.
 
-    Raises InputError if the name is unknown, or the example does not come in this size.
+    Parameters
+    ----------
+    name : str
+        One of those that the module `gallery` lists.
+    size : int, optional
+        The pixels or voxels across. Each example has its own default and range, and those in the
+        plane take none.
+    seed : int, default 0
+        Of the noise and of whatever else is random.
+
+    Returns
+    -------
+    Problem
+        The example.
+
+    Raises
+    ------
+    InputError
+        If the name is unknown, or the example does not come in this size.
+
+    Examples
+    --------
+    >>> ss.solve(ss.gallery.build("paper-half-spaces")).x.round(2)
+    array([0.5, 0.5])
     """
     example = EXAMPLES[name]
     with within("seed"):
@@ -53,8 +78,27 @@ def build(name: str, size: int | None = None, seed: int = 0) -> Problem:
     return example.make(size, generator)
 
 
+@readable_signature
 def write(name: str, folder: str | PathLike[str], size: int | None = None, seed: int = 0) -> Path:
-    """Write the example as problem.toml in `folder`, with its arrays; return that file's path."""
+    """Write an example as problem.toml, with its arrays beside it.
+
+    Parameters
+    ----------
+    name, size, seed
+        As for `build`.
+    folder : str or path
+        It is made if need be.
+
+    Returns
+    -------
+    Path
+        That of the problem file.
+
+    Examples
+    --------
+    >>> ss.load(ss.gallery.write("paper-balls", "balls")).shape
+    (2, 2)
+    """
     from supersplit.formats.native.problem_file import save
 
     problem, example = build(name, size, seed), EXAMPLES[name]

@@ -1,23 +1,19 @@
-"""The options as keyword arguments: their types for an editor, and their text for `help`."""
+"""The options as keyword arguments: their types for an editor, and their signature for `help`."""
 
 import inspect
 import os
-import textwrap
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypedDict, TypeVar, get_type_hints
+from collections.abc import Mapping, Sequence
+from functools import cache
+from inspect import Parameter
+from typing import Any, TypedDict
 
 from numpy.typing import NDArray
 
-from supersplit.core.fields import Choice
-from supersplit.core.signatures import readable
+from supersplit.core.signatures import F, readable, readable_signature
 from supersplit.core.spec import parameters
 from supersplit.model.options import Options
 from supersplit.model.result import Result
 from supersplit.model.schedule import Steps
-
-F = TypeVar("F", bound=Callable[..., Any])
-
-_WIDTH = 88  # `help` indents it further
 
 
 class OptionArguments(TypedDict, total=False):
@@ -44,16 +40,14 @@ class OptionArguments(TypedDict, total=False):
     groups: int | None
 
 
-def with_options_listed(function: F) -> F:
-    """Add a section on each option, with its type, its default and its help, to the docstring."""
-    hints, types = get_type_hints(Options, include_extras=True), get_type_hints(OptionArguments)
-    lines = [inspect.getdoc(function) or "", "", "Options:"]
-    for name, (field, default) in parameters(Options).items():
-        kind = readable(types.get(name, hints[name])).removesuffix(" | None")
-        if isinstance(field, Choice):
-            kind = " | ".join(map(repr, field.choices))
-        stated = "" if default is None else f", by default {default!r}"
-        text = f"{name} ({kind}){stated}: {hints[name].__metadata__[1]}"
-        lines += textwrap.wrap(text, _WIDTH, initial_indent=" " * 4, subsequent_indent=" " * 8)
-    function.__doc__ = "\n".join(lines)
+@cache
+def with_options(function: F) -> F:
+    """Show each option, with its type and its default, in place of the function's `**options`."""
+    given = inspect.signature(readable_signature(function))
+    shown = [p for p in given.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    for name, (_, default) in parameters(Options).items():
+        hint = readable(OptionArguments.__annotations__[name])
+        hint = hint if default is None else readable(hint.removesuffix(" | None"))
+        shown.append(Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=hint))
+    function.__signature__ = given.replace(parameters=shown)  # type: ignore[attr-defined]
     return function

@@ -25,16 +25,7 @@ def units_of(plan: Plan, y_unit: str | None) -> Units:
 
 @dataclass(frozen=True, kw_only=True)
 class Answer:
-    """What a plan achieves of one `Criterion`.
-
-    Attributes:
-        name, on, text, enforce, robust: those of the criterion.
-        value: the figure that the text bounds, in `unit`. It is that of the nominal dose; of the
-            expected dose if `robust` is "expected"; and else that of the worst scenario.
-        passed: whether that meets the criterion.
-        nominal, worst: the figure in the nominal scenario, and in the `worst_scenario`.
-        passed_in: the scenarios in which the criterion is met.
-    """
+    """What a plan achieves of one `Criterion`. `Result.criteria` describes the fields."""
 
     name: str
     on: str

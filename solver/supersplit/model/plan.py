@@ -56,20 +56,44 @@ class Ruler:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plan(Spec):
-    """How y relates to a course of treatment and to the patient.
+    """How y relates to a course of treatment and to the patient::
 
-    Args:
-        fractions: how many the course has, if that is known.
-        per_fraction: whether y is the dose of one fraction. If not, it is that of the course.
-        rbe: the constant factor from y to the RBE-weighted dose.
-        axes: the patient's axis along each axis of y's grid. As in DICOM, x runs to the
-            patient's left, y to the back and z to the head.
-        spacing, origin: the step between voxels and the centre of the first, in mm, as [x, y, z].
-        frame_of_reference: the DICOM UID of those coordinates, by which viewers match the CT.
-        patient_id, study: the CT's DICOM PatientID and StudyInstanceUID, by which they file a dose.
-        ct: Hounsfield units over the extent of y's grid.
-        ct_shape: the grid of `ct`, if it is finer: each length is a multiple of y's.
-        warnings: what every summary and report of the problem must say.
+        dose of the course = rbe · y · (fractions if per_fraction else 1)
+
+    Criteria, reports and exports use it. All other terms are in the units of y.
+
+    Parameters
+    ----------
+    fractions : int, optional
+        How many the course has.
+    per_fraction : bool, default False
+        Whether y is the dose of one fraction, and not of the course. It needs `fractions`.
+    rbe : float, default 1
+        The constant factor from y to the RBE-weighted dose, above 0.
+    axes : str, default "zyx"
+        The patient's axis along each axis of y's grid. As in DICOM, x runs to the patient's left,
+        y to the back and z to the head.
+    spacing : tuple of float, optional
+        The step between voxels in mm, as (x, y, z). y then needs a grid of three axes.
+    origin : tuple of float, optional
+        The centre of the first voxel in mm, as (x, y, z). It needs `spacing`.
+    frame_of_reference : str, optional
+        The DICOM UID of those coordinates, by which viewers match a dose with the CT.
+    patient_id, study : str, optional
+        The CT's DICOM PatientID and StudyInstanceUID, by which viewers file a dose.
+    ct : array, optional
+        Hounsfield units over the extent of y's grid. It needs `spacing`.
+    ct_shape : tuple of int, optional
+        The grid of `ct`, if it is finer than y's. Each length is a multiple of y's.
+    warnings : list of str, optional
+        What every summary and report of the problem must say.
+
+    Examples
+    --------
+    >>> plan = ss.Plan(fractions=30, per_fraction=True, rbe=1.1)
+    >>> problem = ss.Problem([[1.0]], [ss.Criterion("Dmean <= 70 Gy", on="y")], plan=plan)
+    >>> round(ss.evaluate(problem, [2.0]).criteria[0].value, 1)
+    66.0
     """
 
     fractions: Annotated[int | None, Integer(least=1)] = None

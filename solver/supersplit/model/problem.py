@@ -10,6 +10,7 @@ import numpy as np
 
 from supersplit.core.errors import InputError, unknown, within
 from supersplit.core.fields import SHAPE, Array, Files, Text, Tree, expected
+from supersplit.core.signatures import readable_signature
 from supersplit.core.spec import Registry, parameters, table
 from supersplit.core.terms import Block, Region, Term
 from supersplit.model.criteria import units_of
@@ -34,28 +35,69 @@ _KEYS += ["scenarios", "probabilities"]
 T = TypeVar("T", bound=Term)
 
 
+@readable_signature
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Find x with x and y = A x within the `constraints`, and lower the `objectives`.
+    """A split problem: constraints and objectives on x, on y = A x, or on blocks of either::
 
-    Args:
-        A: an ndarray, a SciPy sparse matrix, or an operator with `matvec` and `rmatvec`. It is
-            never changed. A matrix is kept as a C-ordered or CSR array, which shares the entries
-            given if they are in that form.
-        constraints: sets on x, on y or on blocks. All of them must hold.
-        objectives: functions of x, of y or of blocks.
-        blocks: blocks that terms refer to by name, or that reports should show.
-        x_shape, y_shape: the grid of that space, in C order; by default the operator's.
-        x_unit, y_unit: units for reports, such as "Gy".
-        plan: for a treatment plan, its fractions, RBE, coordinates, CT and warnings.
-        scenarios: name -> a further matrix of A's shape, such as that of a setup error. A is the
-            scenario "nominal". A term's `robust` says how it counts in them.
-        probabilities: name -> that scenario's. By default all are equally likely. If "nominal" is
-            left out, it takes what the others leave.
-        options: defaults for `solve`, as in a problem file's [solve] table.
+        minimise  Σ weight · f(z)    subject to  x in C  and  y = A x in Q
 
-    Raises:
-        InputError: if anything is invalid or does not fit.
+    C is the intersection of the constraints on x, and Q of those on y. A problem is checked once,
+    when it is made, and cannot be changed. `dataclasses.replace` makes a changed copy.
+
+    Parameters
+    ----------
+    A : array, sparse matrix or Operator
+        A matrix of float32 or float64, or anything with a `shape`, `matvec` and `rmatvec`, such as
+        SciPy's `LinearOperator`. An operator whose adjoint fails the dot test is refused, unless it
+        is declared inexact.
+
+        A is never changed. The entries of a CSR matrix or a C-ordered array are shared, not copied,
+        so do not change them while the problem is in use. Other forms are converted once, and
+        64-bit indices are narrowed once.
+    constraints : list of Set, optional
+        All of them must hold.
+    objectives : list of Objective, optional
+        With none, any point that meets the constraints will do.
+    blocks : list of Block, optional
+        Those that terms refer to by name, or that reports should show.
+    x_shape, y_shape : tuple of int, optional
+        The grid of that space, in C order. By default it is the operator's, if that has one.
+    x_unit, y_unit : str, optional
+        The units for reports, such as "Gy". A `Criterion` takes y to be in Gy unless it is told.
+    plan : Plan, optional
+        For a treatment plan: its fractions, RBE, coordinates, CT and warnings.
+    scenarios : dict, optional
+        Further matrices of A's shape by name, such as those of setup errors. A itself is the
+        scenario "nominal". They are not copied into one. A term's `robust` says how it counts in
+        them.
+    probabilities : dict, optional
+        Those of the scenarios by name, which add up to 1. By default all are equally likely. If
+        "nominal" is left out, it takes what the others leave.
+    options : dict, optional
+        Defaults for the options of `solve`, as in a problem file's [solve] table.
+
+    Raises
+    ------
+    InputError
+        If anything is invalid or does not fit.
+
+    Examples
+    --------
+    Two beams must give the target 60 Gy, and should spare the organ:
+
+    >>> A = np.array([[1.0, 1.0], [0.5, 0.1]])
+    >>> target, organ = ss.Block("target", "y", [0]), ss.Block("organ", "y", [1])
+    >>> bounds = [ss.Box(0, 40, on="x"), ss.Box(lower=60, on=target, robust="worst")]
+    >>> problem = ss.Problem(A, bounds, [ss.Mean(on=organ)], y_unit="Gy")
+    >>> ss.solve(problem).x.round()
+    array([20., 40.])
+
+    The target gets its dose even if the beams are a fifth weaker:
+
+    >>> from dataclasses import replace
+    >>> ss.solve(replace(problem, scenarios={"weak": 0.8 * A})).x.round()
+    array([35., 40.])
     """
 
     A: Any
