@@ -1,13 +1,18 @@
-"""Supersplit as pyRadPlan's optimizer. Importing this registers the planning problem "supersplit".
+"""Supersplit as pyRadPlan's optimizer. Importing this registers the planning problem "supersplit"::
 
     from supersplit.interop import pyradplan
 
     pln.prop_opt = {"problem": "supersplit"}
     weights = fluence_optimization(ct, cst, stf, dij, pln)
 
-`pln.prop_opt` may also hold `constraints` and `objectives`, which are lists of supersplit's terms
-on the structures' names; `scenarios` and `probabilities`; `robust`, for pyRadPlan's own objectives;
-and the `options` of `solve`. The Result is in `opt_info["result_info"]["result"]`.
+A plan that is not feasible gives a warning. With `opt_info={}` as a further argument, the whole
+`Result` is in `opt_info["result_info"]["result"]`. `pln.prop_opt` may also hold these keys:
+
+- `constraints` and `objectives` are lists of supersplit's terms, on the names of structures or on
+  "beam 1", "beam 2" and so on. They are added to pyRadPlan's objectives and to x ≥ 0.
+- `scenarios` and `probabilities` are as for `Problem`. A scenario is a `Dij` or a matrix.
+- `robust` says how pyRadPlan's own objectives count in the scenarios.
+- `options` are those of `solve`.
 """
 
 import warnings
@@ -164,13 +169,31 @@ class _Supersplit(PlanningProblem):  # type: ignore[misc]
 
 
 def problem(ct: Any, cst: Any, stf: Any, dij: Any, pln: Any) -> Problem:
-    """What pyRadPlan would optimize, with whatever `pln.prop_opt` adds, as a Problem.
+    """What pyRadPlan would optimize, as a problem for `solve`, `front` or a server.
 
-    x holds pyRadPlan's weights. y is the physical dose in pyRadPlan's order, (z, y, x), and for the
-    whole course, as in its optimizer. Each structure and each beam is a block.
+    Parameters
+    ----------
+    ct, cst, stf, dij, pln
+        pyRadPlan's CT, structures, beams, dose matrix and plan, as for `fluence_optimization`.
+        Whatever `pln.prop_opt` adds is in the problem too.
 
-    Raises:
-        InputError: if an objective is on another quantity than physical dose.
+    Returns
+    -------
+    Problem
+        x holds pyRadPlan's weights. y is the physical dose of the whole course, in pyRadPlan's
+        order (z, y, x). Each structure and each beam is a block.
+
+    Raises
+    ------
+    InputError
+        If an objective is on another quantity than physical dose.
+
+    Examples
+    --------
+    With a case that pyRadPlan has prepared::
+
+        result = ss.solve(pyradplan.problem(ct, cst, stf, dij, pln))
+        dose = dij.compute_result_ct_grid(result.x)
     """
     host = _Supersplit(pln)
     host._ct, host._cst = validate_ct(ct), validate_cst(cst)

@@ -31,7 +31,34 @@ _UNMOVED = 1e-14  # of its size: a change that is only rounding
 
 @dataclass(frozen=True, eq=False)
 class Progress:
-    """One iterate of start number `start`, with the method's running figures. `x` is read-only."""
+    """One iterate, as the `callback` of `solve` sees it.
+
+    These are the method's running figures, which may cover a working set of rows only.
+
+    Attributes
+    ----------
+    start : int
+        The number of the start, from 0.
+    iteration : int
+        The iterations of that start so far.
+    seconds : float
+        Its time so far.
+    proximity : float
+        dist(x, C) + dist(A x, Q).
+    objectives : dict
+        The value of each objective by name, without its weight.
+    x : array
+        The point. It is read-only.
+
+    Examples
+    --------
+    A callback ends the run by returning True:
+
+    >>> problem = ss.Problem([[1.0]], [ss.Box(lower=8, on="y")])
+    >>> result = ss.solve(problem, method="cq", relaxation=0.5, callback=lambda p: p.proximity < 3)
+    >>> result.reason, result.iterations
+    ('cancelled', 2)
+    """
 
     start: int
     iteration: int
