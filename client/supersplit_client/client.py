@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache
 from typing import TYPE_CHECKING, Any, Self, Unpack, cast
 
 from supersplit.core.errors import InputError
@@ -26,11 +27,15 @@ _UPLOAD_ROUNDS = 5
 def _with_options(method: F) -> F:
     """As `with_options`, but on first use: that loads NumPy, which a call for a status need not."""
 
+    @cache
+    def prepared() -> Any:
+        from supersplit.model.arguments import with_options
+
+        return with_options(method)
+
     class Deferred:
         def __get__(self, client: object, cls: type | None = None) -> Any:
-            from supersplit.model.arguments import with_options
-
-            return with_options(method).__get__(client, cls)
+            return prepared().__get__(client, cls)
 
     return cast(F, Deferred())
 

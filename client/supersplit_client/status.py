@@ -27,36 +27,63 @@ def state_code(name: str | None) -> "pb.JobState.ValueType":
 class JobStatus:
     """A job at one moment, from `Job.status`, `Job.watch` or `Client.list`.
 
+    Its `state` is one of these::
+
+        queued     it is on disk, and waits for a worker
+        running    a start has begun; it stays so across a restart or a lost worker
+        done       it has a result, of any status; a note names any start that failed
+        failed     no start finished, so it has an error and no result
+        cancelled  it has the result of the starts that had reached a point, if any had
+
+    Its figures are those of a running start or, once there is a result, the result's. What is not
+    known yet is None or empty.
+
     Attributes
     ----------
-    id, request_id : str
-        The server's name for the job, and the one that it was submitted under.
+    id : str
+        The server's name for the job.
     state : str
-        One of these::
-
-            queued     it is on disk, and waits for a worker
-            running    a start has begun; it stays so across a restart or a lost worker
-            done       it has a result, of any status; a note names any start that failed
-            failed     no start finished, so it has an error and no result
-            cancelled  it has the result of the starts that had reached a point, if any had
-
+        As above.
+    request_id : str
+        The id that it was submitted under.
     labels : dict
         Those that it was submitted with.
-    created, started, finished : datetime or None
-        In UTC, once that has happened.
-    starts, starts_finished : int
-        How many starts it has, and how many of them have ended.
-    queue_position : int or None
+    created : datetime
+        When it was queued, in UTC.
+    started : datetime
+        When its first start began.
+    finished : datetime
+        When its state became final.
+    starts : int
+        How many starts it has.
+    starts_finished : int
+        How many of them have ended.
+    queue_position : int
         The place of a queued job among those of all owners. It is 1 for the next.
-    start : int or None
+    start : int
         The start that the running figures belong to.
-    iteration, seconds, proximity, objectives
-        The running figures or, once there is a result, the result's. They are None or empty until
-        there are any.
-    status, reason, max_violation, cg_iterations, products
-        Those of the result, if there is one.
-    error, error_reason : str or None
-        Why the job failed: in words, and as a stable name. `JobError` lists the names.
+    iteration : int
+        The iterations so far.
+    seconds : float
+        The time so far.
+    proximity : float
+        dist(x, C) + dist(A x, Q).
+    objectives : dict
+        The value of each objective, by name.
+    status : str
+        The result's status.
+    reason : str
+        Why the run stopped, as in its result.
+    max_violation : float
+        The result's largest violation.
+    cg_iterations : int
+        The result's iterations of conjugate gradients.
+    products : int
+        The result's applications of A or its transpose.
+    error : str
+        Why the job failed, in words.
+    error_reason : str
+        The same as a stable name. `JobError` lists these.
 
     Examples
     --------

@@ -3,7 +3,6 @@
 import inspect
 import os
 from collections.abc import Mapping, Sequence
-from functools import cache
 from inspect import Parameter
 from typing import Any, TypedDict
 
@@ -40,7 +39,6 @@ class OptionArguments(TypedDict, total=False):
     groups: int | None
 
 
-@cache
 def with_options(function: F) -> F:
     """Show each option, with its type and its default, in place of the function's `**options`."""
     given = inspect.signature(readable_signature(function))

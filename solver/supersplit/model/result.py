@@ -50,7 +50,8 @@ class Run(State):
         "feasible" if the proximity is within the tolerance and every count holds, "infeasible" if
         a checked certificate shows that no point is, and else "unfinished".
     reason : str
-        Why the run stopped. It can be feasible for any reason but "certificate"::
+        Why the run stopped. It can be feasible for any reason but "certificate".
+        The reasons are::
 
             converged        the point is feasible, and the method's stopping test holds
             certificate      the status is infeasible
@@ -73,8 +74,10 @@ class Run(State):
         No point that meets the constraints has a lower total. It is None if nothing is proved.
     gap : float or None
         (total - bound) / abs(total), at least 0. It is None without a bound or a feasible point.
-    iterations, cg_iterations : int
-        Those of the methods, and of the conjugate gradients within them.
+    iterations : int
+        Those of the methods.
+    cg_iterations : int
+        Those of the conjugate gradients within the methods.
     products : int
         The applications of A or its transpose. One on a working set of rows counts as one. A
         factorisation or a library's solve counts only in `seconds`.
@@ -195,10 +198,14 @@ class History(State):
 
     Attributes
     ----------
-    iteration, seconds, proximity : array
-        A value for each point.
+    iteration : array
+        The iterations up to each point.
+    seconds : array
+        The time up to each point.
+    proximity : array
+        That of each point.
     objectives : dict
-        Such an array for each objective, by name.
+        The values of each objective at the points, by name.
 
     Examples
     --------
@@ -224,9 +231,10 @@ class Result(Run):
 
     Attributes
     ----------
-    x, y : array
-        The point, and A times it, both flat. If it is not feasible, it is the nearest one found,
-        or the last iterate where `solve` says so.
+    x : array
+        The point, as a flat array. `solve` says which point a run returns.
+    y : array
+        A times x.
     scenarios : dict
         y in each of the problem's other scenarios, by name.
     violations : dict
