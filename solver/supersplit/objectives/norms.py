@@ -15,6 +15,7 @@ from supersplit.core.fields import Array, Integer, Number, Tree, Values, Vector
 from supersplit.core.kernels import kernel
 from supersplit.core.terms import Region
 from supersplit.objectives.base import OBJECTIVES, Objective
+from supersplit.objectives.sums import best_multiplier
 
 _NEWTON_STEPS = 50  # for a column's length; they rise to it, and usually take under five
 _SETTLED = 1e-14  # of that length: a smaller step is rounding
@@ -236,6 +237,9 @@ class Huber(_Standardised):
 
     def leeway(self, dual: Array) -> Array:
         return self._room(dual, self.threshold)
+
+    def multiplier(self, w: Array, level: float) -> float:
+        return best_multiplier(self, w, level)
 
     def recession(self, d: Array) -> tuple[Array, float]:
         return d, self.threshold * float(np.abs(d / self.sigma).sum())

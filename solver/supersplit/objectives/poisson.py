@@ -10,6 +10,7 @@ from supersplit.core.curvature import Curvature
 from supersplit.core.errors import InputError
 from supersplit.core.fields import Array, Values, Vector
 from supersplit.objectives.base import OBJECTIVES, Objective
+from supersplit.objectives.sums import best_multiplier
 
 
 @OBJECTIVES.register
@@ -89,3 +90,6 @@ class Poisson(Objective):
 
     def leeway(self, dual: Array) -> Array:
         return np.maximum(1 - dual, 0.0)
+
+    def multiplier(self, w: Array, level: float) -> float:
+        return max(best_multiplier(self, w, level), float(w.max()))  # no slope is above 1

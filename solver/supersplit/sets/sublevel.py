@@ -198,7 +198,8 @@ class Sublevel(Set):
         for power in range(stride, stride * _POWERS, stride):
             if (excess(power) > 0) != (excess(0) > 0):
                 return f.prox(z, 10.0 ** brentq(excess, power - stride, power), None)[0]
-        return z.copy() if f.value(z) <= self.level else None
+        within_domain = f.prox(z, 10.0**-_POWERS, None)[0]
+        return within_domain if f.value(within_domain) <= self.level else None
 
     def violation(self, z: Array) -> float:
         """By how much the function exceeds the level."""
