@@ -28,6 +28,7 @@ from supersplit.optimizers.admm.row_weights import limits, of_boxes
 from supersplit.optimizers.admm.settings import SETTINGS
 from supersplit.presolve.scale import typical_size
 from supersplit.presolve.workspace import Workspace
+from supersplit.sets.base import Set
 
 
 @dataclass
@@ -75,7 +76,7 @@ class Splitter:
             gradient = placed.term.gradient(np.zeros(placed.region.size))
             self.slope[placed.region.index] += placed.term.factor * gradient  # type: ignore[index]
         self.sets = sets = (*model.x.others, *model.y.others)
-        self.projections = [model.x.clip, model.y.clip, *(p.term.project for p in sets)]
+        self.projections = [model.x.clip, model.y.clip, *(partial(_nearest, p.term) for p in sets)]
         factor = {"x": SETTINGS.x_weight, "y": 1.0}
         parts = [
             Part(space, slice(None), factor[space] * work.weights[space] * share)
@@ -214,6 +215,12 @@ class Splitter:
         split.choices = self.choices
         split.origin, split.offset = (split.x, split.y), offset
         split.warm = self.consensus.warm_at(split.z, split.x, split.y)
+
+
+def _nearest(term: Set, copy: Array) -> Array:
+    """`project` may stop short of a sublevel set, and reflections need the nearest point."""
+    term.project_into(copy)
+    return copy
 
 
 def _toward(wanted: float, present: float) -> float:
