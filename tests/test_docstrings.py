@@ -15,7 +15,7 @@ import supersplit as ss
 from service.helpers import Server
 from supersplit.core.spec import parameters
 from supersplit.methods.base import METHODS, OPTIMIZERS
-from supersplit.model.arguments import OptionArguments
+from supersplit.model.arguments import OptionArguments, with_options
 from supersplit.model.options import Options
 from supersplit.model.schedule import STEPS
 from supersplit.objectives.base import OBJECTIVES
@@ -117,6 +117,7 @@ def test_a_signature_has_every_option(function):
     shown = arguments(function)
     assert all(shown[name].default == default for name, (_, default) in parameters(Options).items())
     assert "gap: float = 0.001, " in pydoc.render_doc(function)
+    assert arguments(with_options(function)) == shown
 
 
 def test_an_editor_is_told_of_every_option():

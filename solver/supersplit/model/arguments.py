@@ -40,9 +40,14 @@ class OptionArguments(TypedDict, total=False):
 
 
 def with_options(function: F) -> F:
-    """Show each option, with its type and its default, in place of the function's `**options`."""
+    """Show each option, with its type and its default, in place of the function's `**options`.
+
+    A second call changes nothing, since a client's threads may each make the first.
+    """
     given = inspect.signature(readable_signature(function))
-    shown = [p for p in given.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    shown = [
+        p for p in given.parameters.values() if p.name not in ("options", *parameters(Options))
+    ]
     for name, (_, default) in parameters(Options).items():
         hint = readable(OptionArguments.__annotations__[name])
         hint = hint if default is None else readable(hint.removesuffix(" | None"))
