@@ -30,7 +30,6 @@ PUBLIC = {
     for name in pkgutil.resolve_name(package).__all__
     if callable(item := pkgutil.resolve_name(f"{package}:{name}")) or inspect.ismodule(item)
 }
-del PUBLIC["supersplit.operators.ConeBeam"]
 CALLS = {name: item for name, item in PUBLIC.items() if callable(item)} | {
     f"{cls.__name__}.{name}": method
     for cls in (Client, Job)

@@ -30,22 +30,57 @@ _BORDER = 3  # zeros around a line: one at either end, and one more for rounding
 @OPERATORS.register
 @dataclass(frozen=True, eq=False)
 class ConeBeam(Scanner):
-    """The line integrals from a point source to a flat detector. Lengths are in voxel widths.
+    """The line integrals from a point source to a flat detector: a fan beam or a cone beam.
 
     With a 2-D grid it is a fan beam, and y has the shape (angles, detectors). With a 3-D grid, the
-    axis runs along the grid's first, and y has the shape (angles, rows, columns). The source lies
-    level with the middle of the grid. At 0 degrees it lies beyond the last row of each slice, as
-    in the ASTRA Toolbox; from far away, the views are those of `ParallelBeam`.
+    axis runs along the grid's first, and y has the shape (angles, rows, columns). Lengths are in
+    voxel widths. With (k, i, j) a point's slice, row and column, counted from the grid's middle::
 
-    Args:
-        grid: (rows, columns), or (slices, rows, columns).
-        angles: a list, in degrees; or a count, spread evenly over [0, 180).
-        detectors: their number, or (rows, columns). By default, enough for the whole grid.
-        center: the column of the detector, counted from 0, on which the axis falls; or the
-            (row, column) that lies opposite the source. By default it is the middle.
-        spacing: the distance between the detector's pixels, measured on the detector.
-        source: the distance from the source to the axis.
-        distance: the distance from the source to the detector.
+        y[θ, r, c] = the integral of x along the line from s to p
+        s = source · e,             e = (0, cos θ, sin θ)
+        p = (source - distance) · e + spacing · ((r - r₀) (1, 0, 0) + (c - c₀) (0, -sin θ, cos θ))
+
+    Here (r₀, c₀) is `center`. So at 0 degrees the source lies beyond the last row of each slice, as
+    in the ASTRA Toolbox. From far away, the views are those of `ParallelBeam`. The integrals are
+    taken by Joseph's method within a slice, and are distance-driven along the axis.
+
+    Parameters
+    ----------
+    grid : tuple of int
+        (rows, columns), or (slices, rows, columns).
+    angles : array_like or int
+        A list, in degrees; or a count, spread evenly over [0, 180). A full turn needs a list.
+    detectors : int or tuple of int, optional
+        Their number for a fan beam, and (rows, columns) for a cone beam. By default, enough for
+        the whole grid at any angle.
+    center : float or tuple of float, optional
+        The column of the detector, counted from 0, on which the axis falls; or the (row, column)
+        that lies opposite the source. It may be a fraction. By default it is the middle.
+    spacing : float, default 1
+        The distance between the detector's pixels, measured on the detector. At the axis the rays
+        lie spacing · source / distance apart, which must be from 0.01 to 100.
+    source : float
+        The distance from the source to the axis. The source must stay clear of the grid's corners.
+    distance : float
+        The distance from the source to the detector, above 0.
+
+    References
+    ----------
+    P. M. Joseph, "An improved algorithm for reprojecting rays through pixel images", IEEE
+    Transactions on Medical Imaging 1 (1982), 192-196.
+
+    B. De Man and S. Basu, "Distance-driven projection and backprojection in three dimensions",
+    Physics in Medicine and Biology 49 (2004), 2463-2475.
+
+    Examples
+    --------
+    The central ray goes straight through a block that is 8 thick, and the others at a slant:
+
+    >>> A = ss.operators.ConeBeam((12, 8, 8), [0], (3, 3), spacing=4, source=10, distance=20)
+    >>> (A @ np.ones(A.grid)).reshape(A.y_shape).round(2)
+    array([[[8.31, 8.16, 8.31],
+            [8.16, 8.  , 8.16],
+            [8.31, 8.16, 8.31]]])
     """
 
     kind = "cone-beam"
