@@ -17,6 +17,7 @@ from supersplit import gallery
 from supersplit.core import memory
 from supersplit.formats.arrays import stored, strips
 from supersplit.formats.native.problem_file import save
+from supersplit.operators import ConeBeam
 from supersplit.operators.deferred import unread
 from supersplit.optimizers.interior_point import method as interior_point
 from supersplit.parallel.shards import scope, seats
@@ -134,6 +135,17 @@ def test_a_worker_takes_no_more_blocks_than_its_memory_limit_allows(threads, mon
         ss.solve(COVERING, shards=2, scheduler=threads)
     with pytest.raises(ConnectionError, match="no worker was free"):
         ss.solve(COVERING, shards=3, scheduler=threads)
+
+
+def test_a_cone_beam_takes_the_same_steps_on_shards(threads):
+    """With noise, as exact data leave differences of 0, whose slopes rounding would decide."""
+    beam = ConeBeam((12, 16, 16), 30.0 * np.arange(12), source=40, distance=60)
+    data = np.random.default_rng(0).normal(beam @ np.ones(beam.grid), 0.1)
+    terms = [ss.SquaredNorm(reference=data, on="y"), ss.TotalVariation(on="x")]
+    problem, options = ss.Problem(beam, [ss.Box(0, on="x")], terms), {"max_iterations": 12}
+    whole = ss.solve(problem, method="pdhg", **options)
+    split = ss.solve(problem, method="pdhg", shards=2, scheduler=threads, **options)
+    np.testing.assert_allclose(split.x, whole.x, atol=1e-9)
 
 
 def test_an_operators_error_reaches_the_caller(client):
