@@ -98,16 +98,24 @@ def _is_stationary(lagrangian: Lagrangian, x: Array) -> bool:
 
     An estimate charges the residual for a move of a few times x. Near x = 0 that is nothing.
     """
-    usual, unpaid = math.sqrt(x @ x / x.size), np.abs(lagrangian.residual)
-    for at in _runs(x.size):
-        unpaid[at] *= np.abs(x[at] - lagrangian.corner(at)) > _REACH * (np.abs(x[at]) + usual)
-    for spaces in ("x", "xy"):  # the terms on y take products
-        planes = (plane for plane in lagrangian.planes if plane.region.space in spaces)
-        shares = lagrangian.sizes({plane: plane.span() ** 2 for plane in planes})
-        np.divide(unpaid, np.maximum(shares, unpaid, out=shares), out=shares, where=shares > 0)
-        if shares @ shares <= _STATIONARY**2 * x.size:
-            return True
-    return False
+    usual = math.sqrt(x @ x / x.size)
+
+    def spans(space: str) -> Array:
+        own = {p: p.span() ** 2 for p in lagrangian.planes if p.region.space == space}
+        return lagrangian.on_x(own, lagrangian.model.operator.column_squares)
+
+    def is_small(squares: Array) -> bool:
+        total = 0.0
+        for at in _runs(x.size):
+            far = np.abs(x[at] - lagrangian.corner(at)) > _REACH * (np.abs(x[at]) + usual)
+            unpaid = (lagrangian.residual[at] * far) ** 2
+            total += np.divide(
+                unpaid, np.maximum(squares[at], unpaid), unpaid, where=unpaid > 0
+            ).sum()
+        return total <= _STATIONARY**2 * x.size
+
+    squares = spans("x")  # the terms on y take products, and may not be needed
+    return is_small(squares) or is_small(np.add(squares, spans("y"), out=squares))
 
 
 def _runs(size: int) -> Iterator[slice]:

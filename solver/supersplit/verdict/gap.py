@@ -77,10 +77,9 @@ class Gap:
             z, term = placed.of(point.x, point.y), placed.term
             falling = ~(term.gradient(z) > 0)
             floor = least[placed.region.space]
-            change = np.maximum(
-                np.abs(z) * own_size,
-                floor[placed.region.index] if isinstance(floor, np.ndarray) else floor,
-            )
+            floor = floor[placed.region.index] if isinstance(floor, np.ndarray) else floor
+            change = np.abs(z) if own_size else np.zeros(z.size)
+            np.maximum(change, floor, out=change)
             change *= share
             np.negative(change, out=change, where=falling)
             moved = abs(term.value(np.add(z, change, out=change)) - point.objectives[placed.name])

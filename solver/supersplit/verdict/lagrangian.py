@@ -53,8 +53,9 @@ class Lagrangian:
     def planes(self) -> list[Plane]:
         return [*self.sets, *self.objectives]
 
-    def _gathered(self, space: str, vectors: Vectors) -> Array:
-        total = np.zeros(self.model.x.size if space == "x" else self.model.y.size)
+    def _gathered(self, space: str, vectors: Vectors, total: Array | None = None) -> Array:
+        if total is None:
+            total = np.zeros(self.model.x.size if space == "x" else self.model.y.size)
         for plane, vector in vectors.items():
             if plane.region.space == space:
                 total[plane.region.index] += vector
@@ -64,9 +65,8 @@ class Lagrangian:
         """The sum, on x, of a vector for each of some planes. Those on y go by the `product`."""
         if not any(plane.region.space == "y" for plane in vectors):
             return self._gathered("x", vectors)
-        total = (product or self.model.operator.rmatvec)(self._gathered("y", vectors))
-        total += self._gathered("x", vectors)
-        return total
+        back = (product or self.model.operator.rmatvec)(self._gathered("y", vectors))
+        return self._gathered("x", vectors, back)
 
     def sizes(self, squares: Vectors) -> Array:
         """The 2-norm of the terms of each component of `on_x`, given their squares."""
@@ -81,8 +81,11 @@ class Lagrangian:
 
     def absorb(self) -> None:
         """A term on x, such as a norm or a ball, takes what it can of the residual."""
+        takers = [p for p in self.planes if p.region.space == "x" and p.dual.ndim == 1]
+        if not takers:
+            return
         needed = np.where(self.unheld, -self.residual, 0.0)
-        for plane in (plane for plane in self.planes if plane.region.space == "x"):
+        for plane in takers:
             before, at = plane.slope, plane.region.index
             plane.absorb(needed[at])
             if plane.slope is not before:

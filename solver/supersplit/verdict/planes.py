@@ -53,7 +53,7 @@ class Plane(ABC):
 
     def absorb(self, change: Array) -> None:
         """Change the slope by this, as far as the term allows."""
-        if self.leeway() is not None and self.dual.ndim == 1:
+        if self.leeway() is not None:
             self.move(self.dual + change)
 
     def _units(self) -> Array | None:
@@ -129,8 +129,9 @@ class ObjectivePlane(Plane):
         return self.dual / self.term.weight if self.dual.ndim == 1 else self.dual
 
     def span(self) -> Array:
-        halfway = self.term.factor * self.term.gradient(self.z / 2)
-        change = np.nan_to_num(self.slope - halfway, posinf=0.0, neginf=0.0)
+        change = self.term.factor * self.term.gradient(self.z / 2)
+        change -= self.slope
+        change[~np.isfinite(change)] = 0.0
         span: Array = np.hypot(self.slope, change, out=change)
         return span
 

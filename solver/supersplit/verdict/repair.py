@@ -94,7 +94,7 @@ def _shift(lagrangian: Lagrangian) -> bool:
     wrong = lagrangian.unbalanced()
     if not (wrong.any() and (lagrangian.open_sides[wrong] == 1).all()):
         return False
-    rooms = ((plane, plane.leeway()) for plane in lagrangian.planes)
+    rooms = ((plane, plane.leeway()) for plane in lagrangian.planes if plane.dual.ndim == 1)
     steps = {plane: room for plane, room in rooms if room is not None and room.any()}
     with np.errstate(divide="ignore"):
         lengths = -lagrangian.residual[wrong] / lagrangian.on_x(steps)[wrong]

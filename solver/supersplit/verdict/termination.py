@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dasum
 
 from supersplit.core.fields import Array
 from supersplit.core.meter import products_spent
@@ -198,7 +199,9 @@ class Judge:
         for placed in self.model.sets():
             z, w = placed.of(point.x, point.y), evidence.multipliers[placed.name]
             if isinstance(placed.term, Box):
-                owed += float(np.abs(w) @ np.abs(z - placed.term.project(z)))
+                excess = placed.term.project(z)
+                excess -= z
+                owed += dasum(np.multiply(excess, w, out=excess))
             elif w.any():
                 owed += float(np.linalg.norm(w)) * placed.term.distance(z)
         lowest = replace(evidence, value=min(evidence.value, point.total))
