@@ -1,5 +1,6 @@
 """The primal-dual method, against Clarabel and closed forms."""
 
+import io
 import runpy
 import tracemalloc
 from dataclasses import replace
@@ -170,6 +171,17 @@ def test_a_step_makes_no_long_vector_but_its_iterate():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * (sum(problem.shape) + problem.shape[1] / 4)
+
+
+def test_a_checkpoint_holds_each_long_vector_once():
+    """The method's proposal is also the last point, and usually the best."""
+    problem, saved = cases.emission(128, 2, 20, 0.5), []
+    Solver(problem, Options(method="pdhg", max_iterations=60)).run(
+        hooks=Hooks(checkpoint=saved.append, interval=0)
+    )
+    with np.load(io.BytesIO(saved[-1])) as arrays:
+        long = [a.tobytes() for a in arrays.values() if a.size >= problem.shape[1]]
+    assert len(set(long)) == len(long) >= 5
 
 
 @pytest.mark.parametrize("grid", [(9000,), (70, 17), (34, 3, 16), (2, 1, 3, 2, 600)])

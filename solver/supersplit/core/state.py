@@ -4,7 +4,7 @@ import dataclasses
 import io
 import json
 import zipfile
-from typing import Any, ClassVar
+from typing import Any, BinaryIO, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,12 +34,19 @@ class State:
 
 
 def dumps(value: object) -> bytes:
+    dump(value, buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+def dump(value: object, file: BinaryIO) -> None:
+    """Write the bytes of `dumps` a piece at a time. An array that is held twice is written once."""
     arrays: dict[str, NDArray[Any]] = {}
+    keys: dict[int, str] = {}
 
     def encode(item: Any) -> Any:
         if isinstance(item, np.ndarray):
-            arrays[f"a{len(arrays)}"] = item
-            return {"array": f"a{len(arrays) - 1}"}
+            arrays[key := keys.setdefault(id(item), f"a{len(keys)}")] = item
+            return {"array": key}
         if isinstance(item, State) and dataclasses.is_dataclass(item):
             names = (field.name for field in dataclasses.fields(item) if field.init)
             fields = {name: encode(getattr(item, name)) for name in names}
@@ -51,9 +58,7 @@ def dumps(value: object) -> bytes:
         return item.item() if isinstance(item, np.generic) else item
 
     text = json.dumps({"format": FORMAT, "value": encode(value)})
-    buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, text=np.frombuffer(text.encode(), np.uint8), **arrays)
-    return buffer.getvalue()
+    np.savez(file, allow_pickle=False, text=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
 def loads(data: bytes) -> Any:
