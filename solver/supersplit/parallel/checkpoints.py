@@ -157,13 +157,13 @@ class CheckpointFolder:
         if outcome and not checkpoint and self._options.starts == 1 and not self._resume:
             return  # the result follows at once
         saved = {"checkpoint": np.frombuffer(checkpoint or b"", np.uint8), "outcome": outcome}
-        data, part = state.dumps(self._origin | saved), f".start-{start}.{uuid.uuid4().hex}.part"
+        part = f".start-{start}.{uuid.uuid4().hex}.part"
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
             for leftover in self._folder.glob(f".start-{start}.*.part"):  # of a killed solve
                 leftover.unlink(missing_ok=True)
             with (self._folder / part).open("wb") as file:
-                file.write(data)
+                state.dump(self._origin | saved, file)
                 file.flush()
                 os.fsync(file.fileno())
             (self._folder / part).replace(self._folder / f"{start}.npz")
