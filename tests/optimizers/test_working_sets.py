@@ -8,11 +8,11 @@ import scipy.sparse as sp
 from scipy.optimize import linprog, lsq_linear, nnls
 
 import supersplit as ss
+from supersplit.linalg.gram import Gram
 from supersplit.model.options import Options
 from supersplit.operators.matrix import Matrix
 from supersplit.optimizers.interior_point.method import InteriorPoint
 from supersplit.optimizers.multipliers import pivoting
-from supersplit.optimizers.multipliers.hessian import Gram
 from supersplit.optimizers.multipliers.newton_settings import SETTINGS
 from supersplit.run.driver import Hooks
 from supersplit.run.solver import Solver
@@ -41,14 +41,32 @@ def test_pivoting_by_hand():
 
 
 @pytest.mark.parametrize("form", [np.array, sp.csr_array])
-def test_a_gram_matrix_follows_its_weights(form):
-    operator, columns, weights = Matrix(form(A)), np.arange(0, 400, 3), np.ones(900)
-    gram = Gram.of(operator, columns, weights)
-    weights[:50], weights[700:750] = 0, 3
-    assert gram.update(operator, weights)
-    exact = A[:, columns].T * weights @ A[:, columns]
-    np.testing.assert_allclose(np.triu(gram.upper) * gram.unit, np.triu(exact), atol=1e-10)
-    assert not gram.update(operator, 2 * weights)
+def test_a_gram_matrix_follows_its_weights_and_columns(form):
+    operator, gram, weights = Matrix(form(beams(900, 800, 0.05))), Gram(), np.ones(900)
+    entries = operator.part(np.arange(900), np.arange(800)).toarray()
+    gram.follow(operator, np.arange(10, 790), weights, np.float64, 0.1)
+    weights[:50], weights[700:750], weights[300] = 0, 3, 1.05
+    columns = np.r_[0:3, 10:400, 420:790, 795]
+    for scale, lagging in ((1, 1), (2, 2.1)):  # first a few weights change, and then all
+        gram.follow(operator, columns, scale * weights, np.float64, 0.1)
+        held = scale * weights
+        held[300] = lagging
+        exact = entries[:, columns].T * held @ entries[:, columns]
+        np.testing.assert_allclose(np.triu(gram.upper) * gram.unit, np.triu(exact), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        ss.MeanBound(upper=1, on="y"),
+        ss.EUDBound(8, upper=2, on="y"),
+        ss.EUDBound(-10, lower=3, on="y"),
+    ],
+)
+def test_a_sets_curvature_is_that_of_its_squared_distance(term):
+    z, d = np.random.default_rng(0).uniform(1, 4, (2, 30))
+    ahead, behind = (point - term.project(point) for point in (z + 1e-5 * d, z - 1e-5 * d))
+    np.testing.assert_allclose(term.curvature(z) @ d, (ahead - behind) / 2e-5, atol=1e-5)
 
 
 def test_a_fit_is_proved_by_newton_steps():

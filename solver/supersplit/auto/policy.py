@@ -20,6 +20,7 @@ _SEARCH_STEPS = 400  # of L-BFGS, after which its slow approach to tight bounds 
 _OPENING_STEPS = 100  # of L-BFGS, by which it has found most of the active rows and columns
 _FIRST_STEPS = 20  # of L-BFGS, by which a point is near enough for a quadratic model
 _NEWTON_STEPS = 40  # four times what they usually take
+_HALVING = 5  # Newton steps for each halving of the proximity: slower, and an interior point wins
 _OPENED = 0.05  # by then the multipliers have their size, and few interior-point steps are left
 _PATIENT_STEPS = 2000  # of L-BFGS under constraints, after which splitting does better
 _HOPEFUL_STEPS = 500  # of PDHG, by which it has usually met the sets if they can be met
@@ -63,7 +64,8 @@ def recipe(model: Model, options: Options, warm: bool = False) -> Recipe:
         return Recipe("smooth", "the only constraint is a box on x", _smooth(costs, warm))
     if splits and (filtered or any(not p.term.smooth for p in objectives)):
         on_x = any(p.region.space == "x" for p in kinked)
-        if not (bounds_rows(model) and costs.can_factorise) or (on_x and not costs.on_working_sets):
+        factors = bounds_rows(model) and costs.can_factorise and not on_x
+        if not (factors or (model.operator.stored and costs.on_working_sets)):
             why = "A has a filter" if filtered else "an objective has kinks"
             return Recipe("splitting", why, _splitting(costs))
     if costs.is_conic:
@@ -126,15 +128,19 @@ def _cone_program(costs: Forecast, warm: bool) -> list[Stage]:
 def _opening(costs: Forecast, with_newton: bool) -> list[Stage]:
     """Find the active rows and columns cheaply, and a feasible point near them for a limit.
 
-    Newton steps pay if the objectives are curved, or there are too many columns to choose among.
+    With curved objectives, Newton steps usually finish the solve, unless the bounds are tight.
+    With linear ones they pay only where there are too many columns to choose among.
     """
-    terms = [placed.term for placed in costs.model.objectives if placed.term.weight]
-    curved = any(term.smooth and not term.is_linear for term in terms)
+    objectives = [placed for placed in costs.model.objectives if placed.term.weight]
+    curved = any(p.term.smooth and not p.term.is_linear for p in objectives)
+    kinked = any(not (p.term.smooth or is_kink_on_x(p)) for p in objectives)
     stages = [Stage("lbfgs", steps=_OPENING_STEPS)]
-    crowded = costs.model.x.size > newton.SETTINGS.crowded
-    if with_newton and costs.newton < math.inf and (curved or crowded):
-        stages = [Stage("lbfgs", steps=2 * _FIRST_STEPS)] if curved else stages
-        stages.append(Stage("newton", steps=_NEWTON_STEPS, nearer=_OPENED))
+    if with_newton and costs.newton < math.inf:
+        if curved and not kinked:
+            finish = Stage("newton", steps=_OPENING_STEPS, nearer=_OPENED, halving=_HALVING)
+            stages = [Stage("lbfgs", steps=2 * _FIRST_STEPS), finish]
+        elif costs.model.x.size > newton.SETTINGS.crowded:
+            stages.append(Stage("newton", steps=_NEWTON_STEPS, nearer=_OPENED))
     return [*stages, Stage("lbfgs", "feasibility", _OPENING_STEPS)]
 
 
@@ -172,7 +178,7 @@ def _multipliers(costs: Forecast, smooth: bool) -> list[Stage]:
     """Newton steps follow the opening, unless all the patient steps of L-BFGS would cost less."""
     patient = Stage("lbfgs", steps=_PATIENT_STEPS, conclusive=True)
     pays = costs.model.is_convex and costs.newton <= _PATIENT_STEPS * costs.step
-    quick = costs.newton <= _OPENING_STEPS * costs.step + 10 * cost.MOMENT
+    quick = costs.newton <= 10 * cost.MOMENT
     stages = [Stage("lbfgs", steps=2 * _FIRST_STEPS)] * (not quick)
     stages += [Stage("newton", steps=_OPENING_STEPS), Stage("lbfgs", "feasibility", _OPENING_STEPS)]
     stages = stages if pays else _opening(costs, with_newton=False) * smooth

@@ -23,6 +23,7 @@ class Stage:
         unmet: it ends after so many steps, if no point is feasible yet.
         conclusive: a nonconvex problem's run ends where it comes to rest at a feasible point.
         nearer: it ends once its proximity is under this share of its highest.
+        halving: but it goes on while that share has halved once in every so many steps.
         outbid: whether a later stage is foretold to cost no more than so many steps of this one.
             It is asked after the `fewest`.
         pays: whether to run it at all. It is asked when its turn comes, as that may take work.
@@ -36,6 +37,7 @@ class Stage:
     unmet: float = math.inf
     conclusive: bool = False
     nearer: float = 0.0
+    halving: float = 0.0
     fewest: int = 0
     outbid: Callable[[float], bool] | None = None
     pays: Callable[[], bool] = lambda: True
@@ -45,6 +47,10 @@ class Stage:
     def options(self, options: Options) -> Options:
         steps = "none" if self.phase == "feasibility" else options.steps
         return replace(options, method=self.method, steps=steps, start=None, **self.overrides)  # type: ignore[arg-type]
+
+    def is_near(self, steps: int, share: float) -> bool:
+        """Whether to hand over, with this `share` of the highest proximity left."""
+        return (0.5 ** (steps / self.halving) if self.halving else 0.0) <= share < self.nearer
 
     def is_spent(self, steps: int, totals: list[float], feasible: bool) -> bool:
         """The cost rule: cheap steps end once they have cost, or will, what a costly stage does.

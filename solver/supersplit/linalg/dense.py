@@ -47,6 +47,22 @@ def _add_rows(data: Dense, columns: Dense, starts: Dense, weights: Array, out: A
                 out[column, own[other]] += factor * values[other]
 
 
+@kernel
+def _principal(upper: Dense, at: IndexArray, out: Dense) -> None:
+    """Both come transposed, in C order."""
+    for j in range(at.size):
+        source, target = upper[at[j]], out[j]
+        for i in range(j + 1):
+            target[i] = source[np.uint64(at[i])]
+
+
+def principal(upper: Dense, at: IndexArray, room: Dense | None = None) -> Dense:
+    """The upper triangle of upper[at, at], for a sorted `at`. It lies in `room`, if given."""
+    room = np.zeros(at.size**2, upper.dtype) if room is None else room[: at.size**2]
+    _principal(upper.T, at, block := room.reshape(at.size, at.size))
+    return block.T
+
+
 @blas_threads(1)
 def gram(matrix: Any, weights: Values) -> Array:
     """The upper triangle of B' diag(weights) B, for B dense or sparse, in Fortran order."""

@@ -13,18 +13,21 @@ from supersplit.core.curvature import Curvature
 from supersplit.core.fields import Array, IndexArray
 from supersplit.linalg import dense
 from supersplit.linalg.cg import conjugate_gradients
+from supersplit.linalg.gram import Gram
 from supersplit.linalg.system import System
 from supersplit.operators.base import Operator
 
 LONG_ROW = 32  # a longer row would fill the sparse part in, so it is a term of rank one instead
-STRAINED = 15  # steps of one solve, from which on double precision is quicker
+STRAINED = 5  # steps of one solve, from which on double precision is quicker
+_MOST_STEPS = 30
+_LAG = 0.05  # of a weight: how far the Gram matrix may be behind, for a step or two of CG
 _ACCURACY = 1e-2  # in the factor's norm. What is left is a residual that the next step removes
 
 
 class Normal:
     """The system over v = (x, y, t), with y = A x. Each short row has at most one t.
 
-    `steps` is the most that a solve has taken.
+    It brings the `known` Gram matrix up to date. `steps` is the most that a solve has taken.
     """
 
     def __init__(
@@ -35,6 +38,7 @@ class Normal:
         P: Any,
         columns: IndexArray,
         precise: bool,
+        known: Gram,
     ) -> None:
         m, n = operator.shape
         met = np.zeros(rows.shape[1], np.bool_)
@@ -68,7 +72,8 @@ class Normal:
 
         self._unit = max(H_y.diagonal().max(initial=0), H_x.diagonal().min(initial=np.inf)) or 1.0
         precision = np.float64 if precise else dense.precision_for(*self._part.shape)
-        gram = self._part.gram(inner / self._unit, precision)
+        known.follow(operator, columns, np.bincount(self._rows, inner, m), precision, _LAG)
+        gram = known.upper * float(known.unit / self._unit)
         if coupling is not None:
             spread = sp.eye_array(m, format="csr")[self._rows]
             coupling = sp.csr_array(spread.T @ coupling @ spread) / self._unit
@@ -102,7 +107,7 @@ class Normal:
         else:
             limits: dict[str, Any] = {"reduction": _ACCURACY, "with_image": False}
             found = conjugate_gradients(
-                self._system, self._precondition, right, 2 * STRAINED, **limits
+                self._system, self._precondition, right, _MOST_STEPS, **limits
             )
             dx, self.steps = found.u, max(self.steps, found.steps)
         miss = on_z @ np.r_[dx, self._part.matvec(dx)] - b

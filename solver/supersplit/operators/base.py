@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from supersplit.core.errors import InputError
 from supersplit.core.fields import Array, IndexArray, Values
+from supersplit.core.kernels import blas_threads, in_parallel
 from supersplit.core.meter import spend
 from supersplit.core.spec import Registry, Spec
 
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from supersplit.operators.matrix import Matrix
 
 _PROBES = 12
+_RUN = 2**20  # entries that are made dense at a time: they stay in a core's cache
+_LANES = 8  # sums, each of its own runs, so that the total does not depend on the threads
 
 Inverse = Callable[[Array, float, Array], None]
 """Given (v, shift, out), writes roughly (G + shift I)^-1 v to out, for a Gram matrix G.
@@ -295,6 +298,23 @@ class Part(Operator):
 
     @abstractmethod
     def toarray(self) -> NDArray[Any]: ...
+
+    def border(self, weights: NDArray[Any], chosen: IndexArray) -> NDArray[Any]:
+        """The `chosen` columns of A' diag(weights) A, in the precision of the weights."""
+        (m, n), precision = self.shape, weights.dtype
+        runs = np.array_split(np.arange(m), 1 + m * n // _RUN)
+        sums = np.zeros((min(len(runs), _LANES), n, chosen.size), precision)
+
+        def work(lane: int) -> None:
+            for run in runs[lane :: len(sums)]:
+                entries = self.part(run, np.arange(n)).toarray().astype(precision, copy=False)
+                sums[lane] += entries.T @ (entries[:, chosen] * weights[run, None])
+
+        spend()
+        with blas_threads(1):
+            in_parallel(work, len(sums))
+        total: NDArray[Any] = sums.sum(axis=0)
+        return total
 
 
 def _named(kind: str, *arguments: Any) -> Operator:

@@ -202,10 +202,12 @@ class Start:
         reason = self.judge.reason(self.findings)
         found = stage.phase == "feasibility" and point is not None and point.feasible
         ledger.farthest = max(ledger.farthest, iterate.proximity)
-        done = iterate.finished or found or iterate.proximity < stage.nearer * ledger.farthest
+        steps, share = ledger.iteration - ledger.began, iterate.proximity / (ledger.farthest or 1.0)
+        near = iterate.proximity > self.judge.tolerance and stage.is_near(steps, share)
+        done = iterate.finished or found or near
         if stage.outbid:
             ledger.totals.append(self.setup.model.total(iterate.objectives))
-        figures = ledger.iteration - ledger.began, ledger.totals, self.findings.best is not None
+        figures = steps, ledger.totals, self.findings.best is not None
         if not reason and (done or stage.is_spent(*figures)):
             reason = self._end_stage(iterate.finished, bool(point and point.feasible))
         if reason or interrupted:

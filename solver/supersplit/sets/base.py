@@ -7,6 +7,7 @@ from typing import Annotated, Self
 
 import numpy as np
 
+from supersplit.core.curvature import Curvature
 from supersplit.core.errors import InputError
 from supersplit.core.fields import Array, Flag, Function
 from supersplit.core.spec import Registry
@@ -97,6 +98,13 @@ class Set(Term, ABC):
 
     def distance(self, z: Array) -> float:
         return float(np.linalg.norm(z - self.project(z)))
+
+    def curvature(self, z: Array) -> Curvature | None:
+        """The second derivative of half the squared distance, at a z outside the set.
+
+        If it is None, Newton steps estimate it.
+        """
+        return None
 
     def violation(self, z: Array) -> float:
         """The worst single excess."""

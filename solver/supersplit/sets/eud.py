@@ -6,6 +6,7 @@ from typing import Annotated
 import numpy as np
 
 from supersplit.core import cones
+from supersplit.core.curvature import Curvature
 from supersplit.core.errors import InputError
 from supersplit.core.fields import Array, Number
 from supersplit.objectives.power_mean import Exponent, conjugate, nearest, power_mean
@@ -69,6 +70,16 @@ class EUDBound(Set):
         if self.exponent == 1:
             return self._mean.project(z)
         return nearest(z, self.exponent, self._level)
+
+    def curvature(self, z: Array) -> Curvature | None:
+        """Across the boundary it is 1. Along it, it grows with each entry's own distance."""
+        if self.exponent == 1:
+            return self._mean.curvature(z)
+        point = self.project(z)
+        if not (move := (z - point) * (point > 0)).any():
+            return None
+        kept = 1 / (1 + np.abs((self.exponent - 1) * move) / np.where(point > 0, point, 1.0))
+        return Curvature(1 - kept, outer=((1 / float(move**2 @ kept), kept * move),))
 
     def violation(self, z: Array) -> float:
         """By how much the EUD misses its bound."""

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from supersplit.core import cones
+from supersplit.core.curvature import Curvature
 from supersplit.core.errors import InputError
 from supersplit.core.fields import NO_BOUND, Array, Number, Values, Vector
 from supersplit.sets.base import SETS, Set
@@ -24,6 +25,10 @@ class LinearSet(Set):
         normal, low, high = self.form(z.size)
         level = float(normal @ z)
         return z + (min(max(level, low), high) - level) / float(normal @ normal) * normal
+
+    def curvature(self, z: Array) -> Curvature:
+        normal = self.form(z.size)[0]
+        return Curvature(outer=((1 / float(normal @ normal), normal),))
 
     def support(self, w: Array) -> tuple[Array, float]:
         normal, low, high = self.form(w.size)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from supersplit.core.errors import BreakdownError
 from supersplit.core.fields import Array
 from supersplit.core.state import State
+from supersplit.linalg.gram import Gram
 from supersplit.optimizers.interior_point.cones import Ball, Change, Equations, Orthant, SecondOrder
 from supersplit.optimizers.interior_point.settings import SETTINGS
 from supersplit.presolve.program import Program
@@ -28,6 +29,7 @@ class Path(State):
     A row outside the working `rows` has z = 0, and a column outside `columns` stays where it is.
     `lows` has the least gap and residuals so far, and `idle` the steps since one of them halved.
     `precise` says that inexact solves have held it up, and `solver` what the last step solved by.
+    On working sets, `margins` are the slacks that the start aims at, and `gram` is the last step's.
     """
 
     v: Array
@@ -37,6 +39,7 @@ class Path(State):
     rows: NDArray[np.bool_]
     columns: NDArray[np.bool_]
     reach: float
+    margins: Array = field(default_factory=lambda: np.zeros(0))
     direction: Array | None = None
     steps: int = 0
     length: float = 1.0
@@ -46,6 +49,7 @@ class Path(State):
     cg_steps: float = 0.0
     solver: str = ""
     finished: bool = False
+    gram: Gram = field(default_factory=Gram)
     factors: dict[str, Any] = field(default_factory=dict, init=False)
 
 

@@ -38,6 +38,10 @@ class Settings:
     stale_gap: float = 2.5
     """The first gap is at least this multiple of what they leave, which is about how far the total
     has to fall. With a smaller one, the first ten steps are very short."""
+    jammed: float = 0.15
+    """A first step that is shorter shows that the start is too near the bounds for its error..."""
+    unjamming: float = 30.0
+    """...so it is centred again, with this multiple of the barrier. That costs a few long steps."""
     cold_margin: float = 0.1
     """The share of y's usual size, for a start that has no multipliers."""
     unseen: float = 0.5

@@ -90,7 +90,8 @@ class FirstIterate:
         path.z[self.bounds] = np.maximum(-self.side * reduced[self.column], 0.0)
         if duals and program.n > SETTINGS.few_columns:
             self._first_columns(path, reduced / norms)
-        self._centre(path, reach * unit, barrier)
+        path.margins = reach * unit
+        self._centre(path, barrier)
         return path
 
     def _column_norms(self, rows: NDArray[np.bool_]) -> Array:
@@ -114,8 +115,8 @@ class FirstIterate:
         path.columns[self.column[resting]] = False
         path.rows[self.bounds] = path.columns[self.column]
 
-    def _centre(self, path: Path, unit: Array, barrier: float) -> None:
-        program, space = self.program, self.model.x
+    def _centre(self, path: Path, barrier: float) -> None:
+        program, space, unit = self.program, self.model.x, path.margins
         x = path.v[: program.n].copy()
         live = path.rows[self.bounds]
         bounds, column = self.bounds[live], self.column[live]

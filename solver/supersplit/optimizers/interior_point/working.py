@@ -58,9 +58,13 @@ class WorkingSteps(FirstIterate):
             program.P,
             np.flatnonzero(path.columns),
             path.precise,
+            path.gram,
         )
         wanted_gap = self.gap * abs(program.value(path.v))
         step = newton.step(system.solve, SETTINGS.enough * wanted_gap)
+        if not path.steps and min(step.primal, step.dual) < SETTINGS.jammed:
+            self._centre(path, SETTINGS.unjamming * barrier)
+            return
         held_up = step.primal == step.dual == 1 and path.idle >= SETTINGS.idle_steps
         path.precise, path.solver = path.precise or system.steps >= STRAINED or held_up, "cholesky"
         curvature = np.zeros(program.n)
@@ -145,7 +149,10 @@ class WorkingSteps(FirstIterate):
         near = slack < np.where(self.hard, reach, motion / 2)
         entering = np.flatnonzero(self.optional & ~path.rows & near)
         reach[~self.hard] = np.maximum(reach, usual)[~self.hard]
-        leaving = self.optional & loose & (slack > SETTINGS.hysteresis * reach)
+        # The barrier makes a row's own t give way too far, so slack that t gives does not count.
+        t = np.r_[np.zeros(self.program.y.stop), path.v[self.program.y.stop :]]
+        leaving = self.optional & loose
+        leaving &= slack + self.program.G @ t > SETTINGS.hysteresis * reach
         path.rows[leaving], path.z[leaving] = False, 0.0
         self._admit(
             path,

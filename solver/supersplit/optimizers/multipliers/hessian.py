@@ -1,6 +1,5 @@
 """The merit's Hessian on the working columns: A' diag(curvature) A, and what is not diagonal."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,9 @@ from numpy.typing import NDArray
 
 from supersplit.core.cones import identity
 from supersplit.core.curvature import Curvature
-from supersplit.core.fields import Array, IndexArray
-from supersplit.core.state import State
+from supersplit.core.fields import Array
 from supersplit.linalg.dense import add_couplings
+from supersplit.linalg.gram import Gram
 from supersplit.operators.base import Operator
 from supersplit.optimizers.multipliers.merit import Merit, Part
 from supersplit.optimizers.multipliers.newton_settings import SETTINGS
@@ -64,7 +63,7 @@ class Hessian:
                 )
         self.sparse, self.coupling = sparse.get("x"), sparse.get("y")
 
-    def added_to(self, gram: "Gram", operator: Operator) -> NDArray[Any]:
+    def added_to(self, gram: Gram, operator: Operator) -> NDArray[Any]:
         """The Gram matrix with all else but `on_x`, in its unit."""
         if not self.outer and self.sparse is None and self.coupling is None:
             return gram.upper
@@ -74,35 +73,3 @@ class Hessian:
         on_y = None if self.coupling is None else self.coupling / gram.unit
         add_couplings(upper, operator, at, on_y, 1 / gram.unit * on_x)
         return upper
-
-
-@dataclass
-class Gram(State):
-    """`upper` times `unit` is the upper triangle of A' diag(weights) A on these columns."""
-
-    columns: IndexArray
-    weights: Array
-    upper: NDArray[Any]
-    unit: float
-
-    @classmethod
-    def of(cls, operator: Operator, columns: IndexArray, weights: Array) -> "Gram":
-        rows, unit = np.flatnonzero(weights), float(weights.max()) or 1.0
-        precision = np.float64 if rows.size * columns.size**2 <= SETTINGS.cheap else np.float32
-        upper = operator.part(rows, columns).gram(weights[rows] / unit, precision)
-        return cls(columns, weights.copy(), upper, unit)
-
-    def update(self, operator: Operator, weights: Array) -> bool:
-        """Add the rows whose weights have changed. False, and nothing done, if they are many."""
-        change = weights - self.weights
-        rows = np.flatnonzero(np.abs(change) > SETTINGS.changed * np.maximum(weights, self.weights))
-        if rows.size > SETTINGS.most_changed * np.count_nonzero(weights):
-            return False
-        upper = self.upper
-        for sign in (1, -1):
-            if (own := rows[sign * change[rows] > 0]).size:
-                part = operator.part(own, self.columns)
-                added = part.gram(sign * change[own] / self.unit, upper.dtype.type)
-                upper = (np.add if sign > 0 else np.subtract)(upper, added, out=added)
-        self.upper, self.weights[rows] = upper, weights[rows]
-        return True

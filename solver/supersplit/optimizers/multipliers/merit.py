@@ -86,11 +86,19 @@ class Merit:
         slope *= self.weights
         return slope
 
-    def _set(self, placed: Placed[Set], weight: float, z: Array) -> Array:
+    def _shifted(self, placed: Placed[Set], weight: float, z: Array) -> Array:
         known = self.penalty.duals.sets.get(placed.name) if self.penalty else None
-        if known is not None and known.ndim == 1:
-            z = z + known / weight
+        return z + known / weight if known is not None and known.ndim == 1 else z
+
+    def _set(self, placed: Placed[Set], weight: float, z: Array) -> Array:
+        z = self._shifted(placed, weight, z)
         return weight * (z - placed.term.project(z))
+
+    def _set_curvature(self, placed: Placed[Set], weight: float, z: Array) -> Curvature | None:
+        """Inside the set it is left to a probe, which feels a boundary that a step may reach."""
+        z = self._shifted(placed, weight, z)
+        exact = placed.term.curvature(z) if placed.term.violation(z) else None
+        return exact and weight * exact
 
     def _sets(self, x: Array, y: Array) -> dict[str, Array]:
         return {p.name: self._set(p, weight, p.of(x, y)) for p, weight in self.others}
@@ -113,7 +121,10 @@ class Merit:
         return [Part(y, self._box), *self._further_parts()]
 
     def _further_parts(self) -> list[Part]:
-        parts = [Part(p.region, partial(self._set, p, w)) for p, w in self.others]
+        parts = [
+            Part(p.region, partial(self._set, p, w), curvature=partial(self._set_curvature, p, w))
+            for p, w in self.others
+        ]
         for p in self.objectives:
             functions = partial(_is_defined, p.term), partial(_curvature, p.term)
             parts.append(Part(p.region, partial(self._weighted, p), *functions))

@@ -4,7 +4,7 @@ A step minimises the merit's quadratic model over the box on x, and searches alo
 model is an explicit Gram matrix, so finding the active bounds takes no product with A.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,11 +13,12 @@ from supersplit.core.errors import BreakdownError, InputError
 from supersplit.core.fields import Array, IndexArray
 from supersplit.core.state import State
 from supersplit.linalg import cost, entries
+from supersplit.linalg.gram import Gram
 from supersplit.methods.base import OPTIMIZERS, Iterate
 from supersplit.model.model import Model, Space
 from supersplit.model.options import Options
 from supersplit.optimizers.multipliers import pivoting
-from supersplit.optimizers.multipliers.hessian import Gram, Hessian
+from supersplit.optimizers.multipliers.hessian import Hessian
 from supersplit.optimizers.multipliers.merit import Merit, is_kink_on_x
 from supersplit.optimizers.multipliers.method import MethodOfMultipliers, Multipliers
 from supersplit.optimizers.multipliers.newton_settings import SETTINGS as SETTINGS
@@ -31,7 +32,7 @@ class Trust(State):
     norms: Array
     probe: float = SETTINGS.first_probe
     damping: float = SETTINGS.first_damping
-    gram: Gram | None = None
+    gram: Gram = field(default_factory=Gram)
 
 
 def is_within_reach(model: Model) -> bool:
@@ -94,7 +95,10 @@ class Newton(MethodOfMultipliers):
         gradient, hessian = merit.gradient(x, y), Hessian(merit, x, y, trust.probe)
         space, kinks = merit.orthant(x, gradient)
         gradient += kinks
-        self._refresh(trust, space, x, gradient, hessian)
+        columns = self._columns(trust, space, x, gradient)
+        cheap = np.count_nonzero(hessian.on_y) * columns.size**2 <= SETTINGS.cheap
+        precision = np.float64 if cheap else np.float32
+        trust.gram.follow(operator, columns, hessian.on_y, precision, SETTINGS.changed)
         direction = self._direction(trust, space, x, gradient, hessian)
         slope, length = float(gradient @ direction), 0.0
         if slope < 0:
@@ -128,34 +132,30 @@ class Newton(MethodOfMultipliers):
         if alike and merit.is_defined(x, y):
             state.x, state.y = x, y
 
-    def _refresh(
-        self, trust: Trust, space: Space, x: Array, gradient: Array, hessian: Hessian
-    ) -> None:
-        """Keep the Gram matrix if it has the columns that are off their bounds or should be."""
-        operator, gram = self.model.operator, trust.gram
+    def _columns(self, trust: Trust, space: Space, x: Array, gradient: Array) -> IndexArray:
+        """Those that are off their bounds or should be. New ones join once they matter."""
         inside = (space.lower < x) & (x < space.upper)
+        if (room := SETTINGS.most_columns - (count := int(inside.sum()))) < 0:
+            raise BreakdownError("Too many unknowns are off their bounds for a dense factor.")
         movable = ~inside & (space.lower < space.upper)
         gains = np.where(x <= space.lower, -gradient, gradient) / trust.norms
         wishes = np.where(movable & (gains > 0), gains**2, 0.0)
-        if gram:
-            outside = wishes.sum() - wishes[gram.columns].sum()
-            known = np.sum((gradient / trust.norms)[inside] ** 2) + wishes[gram.columns].sum()
-            if outside <= SETTINGS.outside * known and gram.update(operator, hessian.on_y):
-                return
-        if (room := SETTINGS.most_columns - int(inside.sum())) < 0:
-            raise BreakdownError("Too many unknowns are off their bounds for a dense factor.")
-        chosen = inside | _sample(wishes, min(SETTINGS.entering, room))[0]
+        known = np.isin(np.arange(x.size), trust.gram.columns)
+        felt = gains[inside] @ gains[inside] + wishes[known].sum()
+        if known[inside].all() and wishes[~known].sum() <= SETTINGS.outside * felt:
+            movable &= known
+        entering = max(SETTINGS.entering - count, int(SETTINGS.growth * count))
+        chosen = inside | _sample(wishes * movable, min(entering, room))[0]
         next_best = np.flatnonzero(movable & (wishes == 0))
-        count = int(SETTINGS.spare * chosen.sum())
-        chosen[next_best[np.argsort(-gains[next_best], kind="stable")[:count]]] = True
-        trust.gram = gram = None  # frees its memory first
-        trust.gram = Gram.of(operator, np.flatnonzero(chosen), hessian.on_y)
+        spare = int(SETTINGS.spare * chosen.sum())
+        chosen[next_best[np.argsort(-gains[next_best], kind="stable")[:spare]]] = True
+        few_idle = np.count_nonzero(known > chosen) <= 2 * spare
+        return np.flatnonzero(chosen | known if few_idle else chosen)
 
     def _direction(
         self, trust: Trust, space: Space, x: Array, gradient: Array, hessian: Hessian
     ) -> Array:
         gram, direction = trust.gram, np.zeros(x.size)
-        assert gram
         if not (at := gram.columns).size:
             return direction
         upper = hessian.added_to(gram, self.model.operator)

@@ -14,11 +14,13 @@ class Settings:
     distortion: float = 0.25
     """If a sample changes A x by more, the columns are not alike, as pixels are not."""
     entering: int = 1200
-    """The most columns that leave their bounds in one step. About half of them go back."""
+    """So many columns may be off their bounds after any step..."""
+    growth: float = 0.3
+    """...and beyond that, this share more than before it. About half of the new ones go back."""
     spare: float = 0.05
     """This share of further columns is taken in, so that the Gram matrix lasts for more steps."""
     outside: float = 0.1
-    """It is formed anew once the columns that it lacks have this share of the squared gradient."""
+    """The columns that it lacks join once they have this share of the squared gradient."""
 
     first_probe: float = 0.02
     """Of the usual size of the entries: the difference by which curvature is first measured.
@@ -26,8 +28,6 @@ class Settings:
     least_probe: float = 1e-7
     changed: float = 0.2
     """A row's curvature is brought up to date once it is off by this share."""
-    most_changed: float = 0.4
-    """With a larger share of the rows changed, the Gram matrix is formed anew."""
     cheap: float = 2e9
     """Flops up to which it is formed in double precision."""
 
@@ -41,6 +41,8 @@ class Settings:
     """Of the median diagonal: the least that the damping is taken from."""
     exchanges: int = 12
     """Of block principal pivoting. By then about one column in a thousand is still changing."""
+    nearly: float = 0.02
+    """They end sooner if more promise only this share of the gain. The model is no truer."""
     softness: float = 0.03
     """See `lbfgs`. Soft bounds keep the quadratic model true for longer steps."""
     solved: float = 0.05

@@ -1,26 +1,11 @@
 """A convex quadratic over a box, by block principal pivoting (Judice and Pires, 1994)."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import get_blas_funcs
 
-from supersplit.core.fields import Array, IndexArray
-from supersplit.core.kernels import kernel
-from supersplit.linalg.dense import cholesky
+from supersplit.core.fields import Array
+from supersplit.linalg.dense import Dense, cholesky, principal
 from supersplit.optimizers.multipliers.newton_settings import SETTINGS
-
-Dense = NDArray[Any]
-
-
-@kernel
-def _principal(upper: Dense, at: IndexArray, out: Dense) -> None:
-    """out = upper[at, at], on the upper triangle. Both come transposed, in C order."""
-    for j in range(at.size):
-        source, target = upper[at[j]], out[j]
-        for i in range(j + 1):
-            target[i] = source[np.uint64(at[i])]
 
 
 def least(upper: Dense, shift: Array, slope: Array, low: Array, high: Array) -> Array | None:
@@ -39,22 +24,26 @@ def least(upper: Dense, shift: Array, slope: Array, low: Array, high: Array) -> 
 
     at_low, at_high = (low == 0) & (slope >= 0), (high == 0) & (slope <= 0)
     best, lowest = np.zeros(slope.size), 0.0
+    diagonal = upper.diagonal() + shift
     room = np.empty(upper.size, upper.dtype)
     for _ in range(SETTINGS.exchanges):
         free = np.flatnonzero(~(at_low | at_high))
         d = np.where(at_low, low, np.where(at_high, high, 0.0))
         right = -(slope + times(d) if d.any() else slope)[free]
         if right.any():
-            block = room[: free.size**2].reshape(free.size, free.size)
-            _principal(upper.T, free, block)
+            block = principal(upper, free, room)
             np.einsum("ii->i", block)[:] += shift[free]
-            if (solve := cholesky(block.T)) is None:
+            if (solve := cholesky(block)) is None:
                 return None
             d[free] = solve(right)
         clipped = np.clip(d, low, high)
         if (value := clipped @ (slope + times(clipped) / 2)) < lowest:
             best, lowest = clipped, value
         prices, held = slope + times(d), (at_low, at_high)
+        pulled = (at_low & (prices < 0)) | (at_high & (prices > 0))
+        hoped = d @ (slope + prices) / 2 - np.sum(prices[pulled] ** 2 / diagonal[pulled]) / 2
+        if lowest - hoped <= SETTINGS.nearly * -lowest:
+            break
         at_low, at_high = (
             (d < low) | (at_low & (prices >= 0)),
             (d > high) | (at_high & (prices <= 0)),

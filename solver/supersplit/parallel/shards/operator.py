@@ -187,6 +187,10 @@ class ShardedPart(Sharded, Part):  # type: ignore[override]
         upper: NDArray[Any] = get_lapack_funcs("tpttr", [total])(side, total)[0]
         return upper
 
+    def border(self, weights: NDArray[Any], chosen: IndexArray) -> NDArray[Any]:
+        empty = np.zeros((self.shape[1], chosen.size), weights.dtype)
+        return sum(self.each(_border, chosen, by_rows=(weights,)).values(), empty)
+
     def toarray(self) -> NDArray[Any]:
         pieces = self.each("toarray")
         dense = np.zeros(self.shape, np.result_type(np.float32, *pieces.values()))
@@ -203,6 +207,10 @@ def _rows(operator: Operator, index: IndexArray) -> Operator:
 
 def _normal(part: Part, weights: Array) -> Callable[[Array], Array]:
     return partial(part.normal, weights=weights)
+
+
+def _border(part: Part, chosen: IndexArray, weights: NDArray[Any]) -> NDArray[Any]:
+    return part.border(weights, chosen)
 
 
 def _packed_gram(part: Part, precision: type[np.floating[Any]], weights: Array) -> Any:
