@@ -48,8 +48,7 @@ _SERVER_OPTIONS = (
 def _assemble(settings: Settings) -> Jobs:
     folder, limits = StateFolder(settings.state), settings.limits
     store, sidecar = folder.with_ballast(Store, folder.database), Sidecar(limits)
-    spool = folder.spool if settings.own_workers else None
-    cluster = Cluster(settings.open_cluster, spool, store.identity)
+    cluster = Cluster(settings.open_cluster, settings.own_workers, store.identity)
     scheduler = StartScheduler(cluster, settings.turn_seconds)
     scheduler.on_loss = metrics.STARTS_LOST.inc
     interval = settings.checkpoint_seconds

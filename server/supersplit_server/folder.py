@@ -23,6 +23,7 @@ from typing import TypeVar
 import psutil
 
 from supersplit.core.errors import InputError
+from supersplit.parallel.messages import Pieces
 from supersplit_server import logs
 from supersplit_server.errors import as_storage_refusal, disk_full, is_storage_fault
 
@@ -126,6 +127,18 @@ class StateFolder:
     def spool_file(self) -> Path:
         make_folder(self.spool)
         return self.spool / uuid.uuid4().hex
+
+    async def receive(self, pieces: Pieces, target: Path) -> None:
+        """Write a file from a worker. The target is then whole, or as it was."""
+        written = self.spool_file()
+        try:
+            with written.open("wb") as file:
+                async for piece in pieces():
+                    await asyncio.to_thread(file.write, piece)
+            await asyncio.to_thread(commit, written, target)
+        finally:
+            with suppress(OSError):
+                written.unlink()
 
     def outcome(self, job_id: str, start: int) -> Path:
         return self.work / job_id / f"{start}.outcome"

@@ -62,9 +62,12 @@ class Jobs:
             if path.name not in live:
                 shutil.rmtree(path, ignore_errors=True)
         for owner, record in unfinished:
-            digests = self.store.digests(record.id)
-            self.runner.recover(LiveJob(owner, record, self.uploads.home(owner), digests))
+            self.runner.recover(self._live(owner, record, self.store.digests(record.id)))
             logs.info("job recovered", job=record.id, starts_finished=record.starts_finished)
+
+    def _live(self, owner: str, record: pb.Job, digests: list[str]) -> LiveJob:
+        home = self.uploads.home(owner)
+        return LiveJob(owner, record, home, digests, self.folder, self.store, self.runner.timing)
 
     def get(self, owner: str, job_id: str) -> pb.Job:
         if live := self.runner.find(owner, job_id):
@@ -96,7 +99,7 @@ class Jobs:
             await asyncio.to_thread(self.store.create, owner, record, data, digests)
             metrics.JOBS_SUBMITTED.inc()
             logs.info("job submitted", job=record.id, owner=owner, starts=starts)
-            self.runner.add(LiveJob(owner, record, home, digests))
+            self.runner.add(self._live(owner, record, digests))
         return self.get(owner, record.id)
 
     async def _screened(self, request: pb.SubmitRequest) -> list[str]:

@@ -22,18 +22,16 @@ _ALIGNMENT = 64
 _INLINE_BYTES = REQUEST_BYTES - 1024  # the rest is for the response around it, and a note
 
 
-def write(result: Result, path: Path) -> None:
-    with path.open("wb") as file:
+def write(result: Result, file: BinaryIO) -> None:
+    def put(data: Bytes, message: pb.Array) -> None:
+        message.extent.offset_bytes, message.extent.size_bytes = file.tell(), data.size
+        file.write(data.data)
+        file.write(bytes(-data.size % _ALIGNMENT))
 
-        def put(data: Bytes, message: pb.Array) -> None:
-            message.extent.offset_bytes, message.extent.size_bytes = file.tell(), data.size
-            file.write(data.data)
-            file.write(bytes(-data.size % _ALIGNMENT))
-
-        message = encode_result(result, put)
-        size = file.tell()
-        file.write(message.SerializeToString())
-        file.write(_FOOTER.pack(_MAGIC, FORMAT, size))
+    message = encode_result(result, put)
+    size = file.tell()
+    file.write(message.SerializeToString())
+    file.write(_FOOTER.pack(_MAGIC, FORMAT, size))
 
 
 def _sizes(file: BinaryIO) -> tuple[int, int]:

@@ -14,7 +14,6 @@ from supersplit.parallel.scheduler import StartScheduler
 from supersplit.parallel.tasks import Tasks
 from supersplit_proto.v1 import solver_pb2 as pb
 from supersplit_server import logs, metrics, result_file
-from supersplit_server.carrier import JobCarrier
 from supersplit_server.errors import Refusal, as_refusal, is_storage_fault
 from supersplit_server.folder import StateFolder, commit, patiently
 from supersplit_server.live import LiveJob
@@ -37,7 +36,8 @@ class Runner:
         store: Store,
         sidecar: Sidecar,
     ) -> None:
-        self.scheduler, self._timing = scheduler, timing
+        self.scheduler, self.timing = scheduler, timing
+        scheduler.on_begin, scheduler.on_settled = self._begin, self._settle
         self._folder, self._store, self._sidecar = folder, store, sidecar
         self._jobs: dict[str, dict[str, LiveJob]] = {}  # by owner
         self._queued: defaultdict[str, list[int]] = defaultdict(list)  # their numbers, ascending
@@ -70,8 +70,7 @@ class Runner:
         self._jobs.setdefault(job.owner, {})[job.id] = job
         if job.record.state == pb.JOB_STATE_QUEUED:
             insort(self._queued[job.owner], job.number)
-        steps = partial(self._begin, job), partial(self._settle, job)
-        self.scheduler.add(job, JobCarrier(job, self._folder, self._store, self._timing, *steps))
+        self.scheduler.add(job)
 
     def recover(self, job: LiveJob) -> None:
         """Take up a job from what is on disk."""

@@ -186,5 +186,6 @@ def combine(
     if len(outcomes) < needed:
         return False
     result = solver.result(outcomes)
-    result_file.write(replace(result, notes=(*result.notes, *notes)), target)
+    with target.open("wb") as file:
+        result_file.write(replace(result, notes=(*result.notes, *notes)), file)
     return True

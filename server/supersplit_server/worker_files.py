@@ -1,10 +1,19 @@
-"""The server's files on a dask worker. These functions run there, and `workers` calls them."""
+"""The server's files on a dask worker. These functions run there."""
 
 import asyncio
+import io
 import os
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+from supersplit.core import state
+from supersplit_server import result_file
+
+if TYPE_CHECKING:
+    from supersplit.run.driver import Outcome
+    from supersplit.run.solver import Solver
 
 _OWN_NICENESS = 5
 _SPARE_BYTES = 256 << 20
@@ -12,23 +21,23 @@ _SPARE_BYTES = 256 << 20
 
 @dataclass(frozen=True)
 class Folders:
-    """A worker's `spool` is for files on their way. Its `uploads` are copies, by digest."""
+    """A worker's `spool` is for files on their way in. Its `uploads` are copies, by digest."""
 
     spool: Path
     uploads: Path
 
 
-async def set_up(scratch: str, state_id: str, shared: Path | None) -> Folders:
-    """`shared` is the server's spool, if this is one of its own workers."""
+async def set_up(scratch: str, state_id: str, own: bool) -> Folders:
+    """The server's `own` workers read its state folder, and have no use for these folders."""
     folder = Path(scratch) / f"supersplit-{state_id}"
-    folders = Folders(shared or folder / "spool", folder / "uploads")
-    if not shared:
+    folders = Folders(folder / "spool", folder / "uploads")
+    if not own:
         folder.mkdir(mode=0o700, exist_ok=True)
         shutil.rmtree(folders.spool, ignore_errors=True)
         folders.spool.mkdir(exist_ok=True)
         folders.uploads.mkdir(exist_ok=True)
     await asyncio.to_thread(_warm_up)
-    if shared:
+    if own:
         os.nice(max(0, _OWN_NICENESS - os.nice(0)))  # answering calls comes before solving
     return folders
 
@@ -42,6 +51,28 @@ def _warm_up() -> None:
 
     solving.load_catalogues()
     Space.of(1, []).distance(np.zeros(1))
+
+
+def load(
+    job_id: str, request: bytes, home: Path, checkpoint: Path | None, is_copy: bool, _: None
+) -> "tuple[Solver, bytes | None]":
+    """An `Assignment.load`. `home` is the worker's folder of uploads."""
+    from supersplit.parallel.checkpoints import readable
+    from supersplit_server.solving import Request
+
+    resume = checkpoint.read_bytes() if checkpoint else None
+    if checkpoint and is_copy:
+        checkpoint.unlink()
+    solver = Request(request, home).for_shards().solver(job_id)
+    return solver, resume if resume and readable(resume) else None
+
+
+def pack(solver: "Solver", outcome: "Outcome") -> bytes:
+    """The file of the job's result if that has one start, and else the file of the outcome."""
+    if solver.options.starts > 1:
+        return state.dumps(outcome)
+    result_file.write(solver.result([outcome]), file := io.BytesIO())
+    return file.getvalue()
 
 
 async def lacking(uploads: Path, digests: list[str]) -> list[str]:
@@ -63,13 +94,9 @@ async def make_room(uploads: Path, size: int, keep: list[str]) -> None:
 
 
 async def append(path: Path, data: bytes) -> None:
+    path.parent.mkdir(mode=0o700, exist_ok=True)  # a cleaner of scratch space may have been here
     with path.open("ab") as file:
         await asyncio.to_thread(file.write, data)
-
-
-async def read(path: Path, offset: int, size: int) -> bytes:
-    with path.open("rb") as file:
-        return await asyncio.to_thread(os.pread, file.fileno(), size, offset)
 
 
 async def rename(path: Path, target: Path) -> None:

@@ -1,4 +1,4 @@
-"""The server's dask cluster: the connection, and files to and from its workers.
+"""The server's dask cluster: the connection, and files to its workers.
 
 The server's own workers use the state folder itself.
 """
@@ -11,28 +11,27 @@ from pathlib import Path
 from typing import Any
 
 from supersplit.core.errors import InputError
+from supersplit.parallel.messages import PIECE_BYTES
 from supersplit.parallel.pool import Pool, Worker, WorkerLostError
 from supersplit_server import logs, worker_files
-from supersplit_server.folder import StateFolder
 
 _FIRST_RETRY_SECONDS, _LAST_RETRY_SECONDS = 0.4, 5.0
-_CHUNK_BYTES = 8 << 20
 
 
 class Cluster(Pool):
     """Each worker's `setup` is its `worker_files.Folders`."""
 
     def __init__(
-        self, open_client: Callable[[], AbstractContextManager[Any]], spool: Path | None, id: str
+        self, open_client: Callable[[], AbstractContextManager[Any]], own: bool, id: str
     ) -> None:
-        """`spool` is the server's if the workers are its own, and `id` that of its state."""
-        super().__init__(own=spool is not None)
-        self._open_client, self._spool, self._id = open_client, spool, id
+        """`id` is that of the server's state."""
+        super().__init__(own)
+        self._open_client, self._id = open_client, id
         self._stack = ExitStack()
 
     async def set_up(self, worker: Worker) -> Any:
         scratch = worker.registration.scratch
-        return await worker.call(worker_files.set_up, scratch, self._id, self._spool)
+        return await worker.call(worker_files.set_up, scratch, self._id, self.own)
 
     async def keep_connected(self, review: Callable[[], None]) -> InputError:
         """Returns only if the scheduler's address can never work."""
@@ -83,7 +82,7 @@ async def send(worker: Worker, path: Path) -> Path:
     copy: Path = worker.setup.spool / uuid.uuid4().hex
     with path.open("rb") as file:
         try:
-            while chunk := await asyncio.to_thread(file.read, _CHUNK_BYTES):
+            while chunk := await asyncio.to_thread(file.read, PIECE_BYTES):
                 await worker.call(worker_files.append, copy, chunk)
         except BaseException:
             await discard(worker, [copy])
@@ -91,31 +90,7 @@ async def send(worker: Worker, path: Path) -> Path:
     return copy
 
 
-async def fetch(worker: Worker, path: Path, folder: StateFolder) -> Path:
-    """A file of the worker, in the server's spool."""
-    if worker.own:
-        return path
-    copy = folder.spool_file()
-    try:
-        with copy.open("wb") as file:
-            while True:
-                chunk = await worker.call(worker_files.read, path, file.tell(), _CHUNK_BYTES)
-                await asyncio.to_thread(file.write, chunk)
-                if len(chunk) < _CHUNK_BYTES:
-                    return copy
-    except BaseException:
-        with suppress(OSError):
-            copy.unlink()
-        raise
-
-
 async def discard(worker: Worker, paths: list[Path]) -> None:
     """Remove files of the worker, if it is still there."""
     with suppress(WorkerLostError, OSError):
-        await (
-            worker_files.remove(paths) if worker.own else worker.call(worker_files.remove, paths)
-        )
-
-
-async def has(worker: Worker, path: Path) -> bool:
-    return not await worker.call(worker_files.lacking, path.parent, [path.name])
+        await worker.call(worker_files.remove, paths)

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import supersplit as ss
 from commands.problems import ENDLESS, matrix, planted
-from service.helpers import eventually
+from service.helpers import eventually, long_problem
 from service.ports import open_to_strangers
 from service.site_operators import problem_that_fails_in
 from supersplit.core.cores import cores
@@ -119,6 +119,13 @@ def test_a_failing_callback_leaves_the_workers_idle(client):
     slow = LinearOperator(A.shape, lambda x: time.sleep(0.01) or A @ x, A.T.dot)
     with pytest.raises(ZeroDivisionError):
         ss.solve(planted(slow), starts=4, scheduler=client, callback=lambda _: 1 / 0, **ENDLESS)
+    assert eventually(lambda: not any(client.run(lambda: len(execution.executions)).values()))
+
+
+def test_outcomes_of_several_pieces_arrive_whole_and_are_let_go(client):
+    problem, options = long_problem(), {"method": "cq", "starts": 2}
+    result = ss.solve(problem, scheduler=client, **options)
+    np.testing.assert_allclose(result.x, ss.solve(problem, workers=1, **options).x, rtol=1e-9)
     assert eventually(lambda: not any(client.run(lambda: len(execution.executions)).values()))
 
 

@@ -19,6 +19,7 @@ from google.rpc import error_details_pb2
 from grpc_status import rpc_status
 
 import supersplit as ss
+from supersplit.parallel.messages import PIECE_BYTES
 from supersplit_client import Client
 from supersplit_proto.codec import Encoder
 from supersplit_proto.v1 import solver_pb2 as pb
@@ -130,6 +131,12 @@ def small_problem(seed=0, rows=30, columns=20, density=0.3):
     y = A @ generator.random(columns)
     constraints = [ss.Box(lower=0, upper=1, on="x"), ss.Box(y - 0.1, y + 0.1, on="y")]
     return ss.Problem(A, constraints, [ss.SquaredNorm(on="x")])
+
+
+def long_problem():
+    """Its x does not fit into one message from a worker."""
+    lower = np.random.default_rng(0).random(PIECE_BYTES // 8 + 1)
+    return ss.Problem(ss.operators.Identity(lower.size), [ss.Box(lower=lower, on="y")])
 
 
 QUICK = {"method": "alternating", "steps": "none", "tolerance": 1e-3}

@@ -33,7 +33,8 @@ def test_a_result_comes_back_from_its_file_with_every_field(tmp_path, size):
     solved = ss.solve(problem, start=np.ones(size), seed=2**63 - 1, **QUICK)
     proof = Certificate({"b": np.ones(size), "a": np.zeros(2)}, 0.5, {"b": 0.9, "a": 0.1})
     result = dataclasses.replace(solved, certificate=proof, proximity=np.inf, notes=("née",))
-    result_file.write(result, tmp_path / "result")
+    with (tmp_path / "result").open("wb") as file:
+        result_file.write(result, file)
     data = np.fromfile(tmp_path / "result", np.uint8)
     message = result_file.read(tmp_path / "result").result
     back = decode_result(message, lambda _: data)

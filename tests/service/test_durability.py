@@ -22,6 +22,7 @@ from service.helpers import (
     Server,
     assert_same_run,
     eventually,
+    long_problem,
     small_problem,
     wait_for_iteration,
     without_workers,
@@ -121,6 +122,20 @@ def test_a_cancel_with_no_worker_keeps_the_checkpoints_point(tmp_path):
         result = job.result()
     assert (result.reason, len(result.runs)) == ("cancelled", 1)
     assert result.iterations >= reached
+
+
+def test_a_checkpoint_and_a_result_of_several_pieces_arrive_whole(tmp_path):
+    problem, options = long_problem(), ENDLESS | {"method": "cq"}
+    with Server(tmp_path, "--workers", 1, "--drain-time", 0) as server:
+        finished = server.client().submit(problem, method="cq").result()
+        job = server.client().submit(problem, **options)
+        reached = wait_for_iteration(job).iteration
+        server.stop()
+    with without_workers(tmp_path) as server:
+        job = server.client().job(job.id)
+        job.cancel()
+        assert job.result().iterations >= reached
+    assert_same_run(finished, ss.solve(problem, method="cq"))
 
 
 def test_a_saved_start_that_cannot_be_read_runs_again(tmp_path):

@@ -4,6 +4,12 @@ import math
 from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
+
+from supersplit.parallel.messages import Assignment, Pieces
+
+if TYPE_CHECKING:
+    from supersplit.parallel.pool import Worker
 
 _MOST_FIRST_FAILURES = 3  # with none finished, the fault is the problem's and the rest are spared
 _NAMED_FAILURES = 3
@@ -74,3 +80,15 @@ class Batch(ABC):
     @abstractmethod
     def stopping(self) -> bool:
         """Whether its starts are cancelled."""
+
+    @abstractmethod
+    async def assign(self, start: int, worker: "Worker") -> tuple[Assignment, Any]:
+        """Send what the start needs. Also gives a dask future, or None, for `Assignment.load`."""
+
+    @abstractmethod
+    def show(self, progress: dict[str, Any]) -> None:
+        """Take note of a `Report.progress`."""
+
+    @abstractmethod
+    async def keep(self, start: int, pieces: Pieces, ended: bool) -> bool:
+        """Store a checkpoint, or the outcome if the start has `ended`. Says whether it could."""

@@ -15,13 +15,13 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from supersplit.parallel.cluster import worker_threads
-from supersplit.parallel.messages import Assignment, Control, Ending, Registration, Report
+from supersplit.parallel.messages import PIECE_BYTES, Assignment, Control, Registration, Report
 
 if TYPE_CHECKING:
     from supersplit.run.driver import Progress
 
 _LEASE_SECONDS = 120.0  # a start that nobody has asked about for this long is an orphan
-_REWRITE_SECONDS = 0.5
+_RELEASE_SECONDS = 0.05
 _TOKEN = uuid.uuid4().hex
 
 
@@ -41,43 +41,53 @@ class Execution:
         self._assignment: Assignment | None = None
         self._progress: Progress | None = None
         self._reported: Progress | None = None
-        self._checkpoint: Any = None
-        self._ending: Ending | None = None
+        self._checkpoint = b""
+        self._ending: tuple[bytes, Exception | None] | None = None
+        """The packed outcome, and the failure."""
+        self.offered = b""
+        """What the last report began."""
 
     async def exchange(self, control: Control, seconds: float) -> Report:
         """Answers after `seconds`, or as soon as the start ends."""
         self._control, self._lease = control, time.monotonic() + _LEASE_SECONDS
         with self._lock:
             if self._assignment is None and (control.cancel or control.suspend):
-                self._ending = Ending()  # a paused worker may never begin it
+                self._ending = b"", None  # a paused worker may never begin it
                 self._ended.set()
         with suppress(TimeoutError):
             await asyncio.wait_for(self._ended.wait(), seconds)
         with self._lock:
-            assignment, latest, packed = self._assignment, self._progress, None
+            assignment, latest, progress = self._assignment, self._progress, None
             if assignment and latest and latest is not self._reported:
-                self._reported, packed = latest, assignment.pack_progress(latest)
-            checkpoint, self._checkpoint = self._checkpoint, None
-            return Report(bool(assignment), bool(latest), packed, checkpoint, self._ending)
+                self._reported = latest
+                progress = {k: v for k, v in vars(latest).items() if k != "x" or assignment.with_x}
+            ending = None if self._checkpoint else self._ending  # the checkpoint goes first
+            self.offered, failure = ending or (self._checkpoint, None)
+            self._checkpoint = b""
+        offer = len(self.offered), self.offered[:PIECE_BYTES]
+        return Report(bool(assignment), bool(latest), progress, *offer, bool(ending), failure)
 
     def run(self, assignment: Assignment, data: Any, released: Callable[[], bool]) -> None:
+        """An outcome of several pieces is held here until the scheduler has `released` it."""
         from supersplit.parallel.steering import Suspended
 
         with self._lock:
             if self._ending:
                 return
             self._assignment, self._released = assignment, released
+        outcome, failure = b"", None
         try:
-            ending = Ending(self._solve(assignment, data))
-        except Suspended:
-            ending = Ending()
+            with suppress(Suspended):
+                outcome = self._solve(assignment, data)
         except BaseException as error:  # a user's operator may even call sys.exit
-            ending = Ending(failure=assignment.pack_failure(error))
+            failure = assignment.explain(error)
         with self._lock:
-            self._ending = ending
+            self._ending = outcome, failure
         self._loop.call_soon_threadsafe(self._ended.set)
+        while len(outcome) > PIECE_BYTES and not released():
+            time.sleep(_RELEASE_SECONDS)
 
-    def _solve(self, assignment: Assignment, data: Any) -> Any:
+    def _solve(self, assignment: Assignment, data: Any) -> bytes:
         from supersplit.parallel.shards.scope import from_task, notes_on
         from supersplit.parallel.steering import Steering, Suspended
 
@@ -95,23 +105,14 @@ class Execution:
         with from_task(solver, poll) as solver:
             outcome = steering.run(solver, assignment.start, resume)
             outcome = replace(outcome, notes=[*outcome.notes, *notes_on(solver.problem)])
-        while True:  # a finished start waits for its disk rather than fail
-            with suppress(OSError):
-                return assignment.pack_outcome(solver, outcome)
-            poll()
-            time.sleep(_REWRITE_SECONDS)
+        return assignment.pack(solver, outcome)
 
     def _show(self, progress: "Progress") -> None:
         self._progress = progress
 
     def _save(self, checkpoint: bytes) -> None:
-        assert self._assignment
-        with suppress(OSError):
-            packed = self._assignment.pack_checkpoint(checkpoint)
-            with self._lock:
-                unclaimed, self._checkpoint = self._checkpoint, packed
-            if unclaimed:
-                self._assignment.discard(unclaimed)
+        with self._lock:
+            self._checkpoint = checkpoint
 
 
 executions: dict[str, Execution] = {}
@@ -121,16 +122,13 @@ executions: dict[str, Execution] = {}
 async def exchange(key: str, control: Control, seconds: float) -> Report:
     execution = executions.setdefault(key, Execution(asyncio.get_running_loop(), control))
     report = await execution.exchange(control, seconds)
-    if report.ending:
+    if report.ended and report.size <= PIECE_BYTES:
         executions.pop(key, None)
     return report
 
 
-async def discard(assignment: Assignment, report: Report) -> None:
-    """Free what a start has packed for a scheduler that no longer wants it."""
-    for packed in filter(None, (report.checkpoint, report.ending and report.ending.outcome)):
-        with suppress(OSError):
-            assignment.discard(packed)
+async def piece(key: str, offset: int) -> bytes:
+    return executions[key].offered[offset : offset + PIECE_BYTES]
 
 
 def supersplit_start(token: str, control: Control, assignment: Assignment, data: Any) -> None:

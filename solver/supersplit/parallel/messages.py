@@ -1,13 +1,26 @@
 """What passes between the scheduler and a worker about one start."""
 
 import math
-from abc import ABC, abstractmethod
+import pickle
+import traceback
+from collections.abc import AsyncIterator, Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import cloudpickle
+
+from supersplit.core import state
+
 if TYPE_CHECKING:
-    from supersplit.run.driver import Outcome, Progress
+    from supersplit.run.driver import Outcome
     from supersplit.run.solver import Solver
+
+PIECE_BYTES = 8 << 20
+"""The most data in one message, so that a server's memory does not grow with its problems."""
+
+Pieces = Callable[[], AsyncIterator[bytes]]
+"""Each call fetches a checkpoint or an outcome from its worker, from the beginning."""
 
 
 @dataclass(frozen=True)
@@ -32,53 +45,50 @@ class Timing:
     run_limit: float = math.inf
 
 
+def _dumped(solver: "Solver", outcome: "Outcome") -> bytes:
+    return state.dumps(outcome)
+
+
+def _copied(error: BaseException) -> Exception:
+    copy = None
+    with suppress(Exception):
+        copy = pickle.loads(cloudpickle.dumps(error))
+    copy = copy if isinstance(copy, Exception) else RuntimeError(repr(error))
+    copy.add_note("On the worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
+    return copy
+
+
 @dataclass(frozen=True)
-class Assignment(ABC):
-    """A start, and the form in which its carrier wants to hear of it. Methods run on the worker."""
+class Assignment:
+    """A start as it goes to a worker, where its functions run."""
 
     start: int
     timing: Timing
-
-    @abstractmethod
-    def load(self, data: Any) -> "tuple[Solver, bytes | None]":
-        """The solver, and any checkpoint to go on from. See `Carrier.assign` for `data`."""
-
-    @abstractmethod
-    def pack_progress(self, progress: "Progress") -> Any: ...
-
-    @abstractmethod
-    def pack_checkpoint(self, checkpoint: bytes) -> Any:
-        """After an OSError the earlier checkpoint stands."""
-
-    @abstractmethod
-    def pack_outcome(self, solver: "Solver", outcome: "Outcome") -> Any:
-        """After an OSError it is called again."""
-
-    @abstractmethod
-    def pack_failure(self, error: BaseException) -> Exception:
-        """The error in a form that survives pickling."""
-
-    def discard(self, packed: Any) -> None:  # noqa: B027  (only files need it)
-        """Free a packed checkpoint or outcome that nobody will claim."""
-
-
-@dataclass(frozen=True)
-class Ending:
-    """With neither an outcome nor a failure, the start was suspended or never began."""
-
-    outcome: Any = None
-    failure: Exception | None = None
+    load: "Callable[[Any], tuple[Solver, bytes | None]]"
+    """From the data of `Batch.assign`, the solver and any checkpoint to go on from."""
+    pack: "Callable[[Solver, Outcome], bytes]" = _dumped
+    explain: Callable[[BaseException], Exception] = _copied
+    """An error in a form that survives pickling."""
+    with_x: bool = False
+    """Whether its progress is reported with the iterate."""
 
 
 @dataclass(frozen=True)
 class Report:
-    """How far a start is. `progress` and `checkpoint` are packed, and None unless they are new."""
+    """How far a start is. `progress` has the fields of a `Progress`, if there is a new one.
+
+    The worker holds `size` bytes to be kept, which begin with `head`. They are the outcome if the
+    start has `ended`, and otherwise a checkpoint. A start that has ended with neither an outcome
+    nor a failure was suspended, or never began.
+    """
 
     begun: bool
     iterating: bool
-    progress: Any
-    checkpoint: Any
-    ending: Ending | None
+    progress: dict[str, Any] | None
+    size: int
+    head: bytes
+    ended: bool
+    failure: Exception | None
 
 
 @dataclass(frozen=True)

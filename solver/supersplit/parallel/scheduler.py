@@ -12,8 +12,9 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from typing import Any
 
-from supersplit.parallel.attempt import Attempt, Carrier
+from supersplit.parallel.attempt import Attempt
 from supersplit.parallel.batch import Batch
 from supersplit.parallel.cluster import ClusterError
 from supersplit.parallel.pool import Pool, Worker, WorkerLostError
@@ -35,17 +36,19 @@ class StartScheduler:
     def __init__(self, pool: Pool, turn_seconds: float) -> None:
         self._pool, self._turn_seconds = pool, turn_seconds
         self._batches: dict[str, dict[str, Batch]] = {}  # by owner, then oldest first
-        self._carriers: dict[Batch, Carrier] = {}
         self._busy: Counter[str] = Counter()  # running starts, by owner
         self._served: dict[str, int] = {}
         self._turns = itertools.count(1)
         self._tasks = Tasks()
         self.attempts: set[Attempt] = set()
+        self.on_begin: Callable[[Any, Worker], object] = lambda batch, worker: None
+        """Called at each try of a start."""
+        self.on_settled: Callable[[Any], object] = lambda batch: None
+        """Called when no start of a batch waits or runs any more."""
         self.on_loss: Callable[[], object] = lambda: None
         self.draining = False
 
-    def add(self, batch: Batch, carrier: Carrier) -> None:
-        self._carriers[batch] = carrier
+    def add(self, batch: Batch) -> None:
         self._batches.setdefault(batch.owner, {})[batch.id] = batch
         self.settle(batch)
         self._dispatch()
@@ -57,7 +60,7 @@ class StartScheduler:
             del owned[batch.id]
             if not owned:
                 del self._batches[batch.owner]
-            self._carriers.pop(batch).settle()
+            self.on_settled(batch)
 
     def rank(self, owner: str) -> tuple[int, int]:
         """First comes the owner with the fewest running starts, and then the longest unserved."""
@@ -138,7 +141,7 @@ class StartScheduler:
                 held[attempt.batch.owner] -= 1
 
     def _begin(self, batch: Batch, worker: Worker) -> None:
-        attempt = Attempt(batch, self._carriers[batch], worker, self._pool, self._exchange_seconds)
+        attempt = Attempt(batch, worker, self._pool, self._exchange_seconds)
         self.attempts.add(attempt)
         worker.busy, worker.warm = worker.busy + 1, set(batch.data)
         self._busy[batch.owner] += 1
@@ -164,6 +167,7 @@ class StartScheduler:
     async def _try(self, attempt: Attempt) -> None:
         batch, start = attempt.batch, attempt.start
         try:
+            self.on_begin(batch, attempt.worker)
             finished = await attempt.run()
         except WorkerLostError:
             await self._blame(batch, start, attempt.worker)
