@@ -35,12 +35,30 @@ def page_by_page(path):
         tifffile.imwrite(path, page, append=True)
 
 
+def stored_unevenly(path, thumbnail=False):
+    with tifffile.TiffWriter(path) as file:
+        for number, page in enumerate(STACK):
+            packing, kind = "zlib" if number == 3 else None, "f4" if number == 5 else "u2"
+            file.write(page.astype(kind), compression=packing, metadata=None)
+        if thumbnail:
+            file.write(STACK[0, ::2, ::2], subfiletype=1, metadata=None)
+
+
+def added_to_imagej(path):
+    tifffile.imwrite(path, STACK[:-1], imagej=True)
+    tifffile.imwrite(path, STACK[-1], append="force", metadata=None)
+
+
 WRITERS = {
     "pillow": lambda path: by_pillow(path, STACK),
     "deflate": lambda path: by_pillow(path, STACK, compression="tiff_adobe_deflate"),
     "imagej": lambda path: tifffile.imwrite(path, STACK, imagej=True, byteorder=">"),
     "big": lambda path: tifffile.imwrite(path, STACK.astype(np.float32), bigtiff=True),
     "appended": page_by_page,
+    "uneven": stored_unevenly,
+    "with a thumbnail": lambda path: stored_unevenly(path, thumbnail=True),
+    "added to imagej": added_to_imagej,
+    "one header": lambda path: tifffile.imwrite(path, STACK, imagej=True, truncate=True),
 }
 
 
@@ -59,6 +77,38 @@ def test_numbered_files_are_a_stack_in_the_order_of_their_numbers(tmp_path):
     by_pillow(tmp_path / "view[a]_11.tif", [STACK[0, 1:]])
     with pytest.raises(ss.InputError, match=r"_11.tif: has shape \(4, 6\)"):
         read_vector("view*.tif", tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("names", "clear"),
+    [
+        ("a-1.tif a-2.TIF A-10.tif", True),
+        ("0.25.tif 0.50.tif 1.00.tif", True),
+        ("a_-20.tif a_-10.tif a_-5.tif", False),
+        ("a_-1.tif a_0.tif a_1.tif", False),
+        ("0.25.tif 0.5.tif 0.75.tif", False),
+        ("a1.tif a01.tif a2.tif", False),
+        ("a1.tif a1-copy.tif a2.tif", False),
+        ("dark.tif view1.tif view2.tif", False),
+    ],
+)
+def test_files_are_stacked_only_in_an_order_that_is_clear(tmp_path, names, clear):
+    for name, page in zip(names.split(), STACK, strict=False):
+        tifffile.imwrite(tmp_path / name, page)
+    if clear:
+        np.testing.assert_array_equal(read_vector("*.tif", tmp_path), STACK[:3])
+    else:
+        with pytest.raises(ss.InputError, match="is in doubt"):
+            read_vector("*.tif", tmp_path)
+
+
+def test_values_are_those_that_imagej_shows(tmp_path):
+    signed = {"cf": 0, "c0": -32768.0, "c1": 1.0}
+    tifffile.imwrite(path := tmp_path / "scan.tif", STACK, imagej=True, metadata=signed)
+    np.testing.assert_array_equal(read_vector(path), STACK.astype(int) - 32768)
+    tifffile.imwrite(path, STACK, imagej=True, metadata=signed | {"cf": 4})
+    with pytest.raises(ss.InputError, match="not linear"):
+        read_vector(path)
 
 
 def test_a_stack_that_is_cut_short_or_uneven_is_refused(tmp_path):
