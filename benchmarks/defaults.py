@@ -1,6 +1,6 @@
 """supersplit with default options, beside its peers: python benchmarks/defaults.py [SECTION ...]
 
-Times run from the loaded problem to the solver's own checked answer; `peers.judge` then checks it
+Times run from the loaded problem to the solver's own checked answer; judging.py then checks it
 again.
 """
 
@@ -21,10 +21,12 @@ import measuring
 import peers
 import supersplit as ss
 from borderline import borderline
-from measuring import GENERATED, SHARED, in_new_process, mark, reset_peak, resident, warm_up
+from cases import GENERATED, case
+from judging import judge
+from measuring import in_new_process, mark, reset_peak, resident, warm_up
 from supersplit import gallery
 
-SMALL, PHOTON = SHARED / "tg119-small", GENERATED / "tg119-photon"
+SMALL, PHOTON = "tg119-small", "tg119-photon"
 TOLERANCE = 0.01
 RELEASE = "3861c0e"
 MOVE = 0.1  # Gy
@@ -32,6 +34,12 @@ MOVE = 0.1  # Gy
 # The optimum, and Clarabel's seconds on tg119-photon and on tg119-small, from one other machine.
 PHOTON_REFERENCE = {"tv": (2553.97, 2134, 60), "mean": (6.6929, 776, 40)}
 SMALL_OPTIMA = {"tv": 826.33, "mean": 17.868}
+
+
+def phantoms():
+    """The small TG-119 case, and the others with bounds that have been made."""
+    made = {path.parent.name for path in GENERATED.glob("tg119-*/feasible.toml")}
+    return [SMALL, *sorted(made - {SMALL})]
 
 
 def ours(problem, tolerance):
@@ -49,7 +57,7 @@ def race(solver, problem, *arguments):
         times.append(time.perf_counter() - began)
         peak = max(peak, resident("VmHWM") - before)
     seconds = sorted(times)[(len(times) - 1) // 2]
-    proximity, values = peers.judge(problem, x)
+    proximity, _, values, _ = judge(problem, x)
     name = "supersplit" if solver is ours else solver.__name__
     print(
         f"  {name:20}{seconds:9.3f} s {products or '':>6} products {peak:6.0f} MB",
@@ -62,9 +70,9 @@ def race(solver, problem, *arguments):
 
 def feasibility():
     """To proximity 0.01. Target: 10 times sooner than the fastest peer; 1 on tg119-small."""
-    for folder in [SMALL, *sorted(GENERATED.glob("tg119-*"))]:
-        problem = ss.load(folder / "feasible.toml")
-        print(f"{folder.name}: {problem.shape}, {problem.A.nnz:,} entries")
+    for folder in phantoms():
+        problem = ss.load(case(folder) / "feasible.toml")
+        print(f"{folder}: {problem.shape}, {problem.A.nnz:,} entries")
         if (status := ss.solve(problem).status) != "feasible":
             print(f"  {status}")
             continue
@@ -78,11 +86,11 @@ def optimum():
     """Within 2% of the optimum. Target: 10 times sooner than Clarabel; 40 on tg119-photon."""
     for name, (least, photon_seconds, small_seconds) in PHOTON_REFERENCE.items():
         print(f"tg119-small {name}")
-        problem = ss.load(SMALL / f"{name}.toml")
+        problem = ss.load(case(SMALL) / f"{name}.toml")
         (own, (value,)), (peer, (best,)) = race(ours, problem), race(peers.clarabel, problem)
         print(f"  ratio {peer / own:.0f}, {100 * (value / best - 1):+.2f}% from the optimum")
         print(f"tg119-photon {name}")
-        own, (value,) = race(ours, ss.load(PHOTON / f"{name}.toml"))
+        own, (value,) = race(ours, ss.load(case(PHOTON) / f"{name}.toml"))
         peer *= photon_seconds / small_seconds
         print(f"  Clarabel, scaled by its time above: {peer:.0f} s")
         print(f"  ratio {peer / own:.0f}, {100 * (value / least - 1):+.2f}% from the optimum")
@@ -102,7 +110,7 @@ def rebounded(problem, change):
 def units():
     """Other units. Target: the objective moves under 2%, the iterations under a factor of 2."""
     for folder, name in [(SMALL, "tv"), (SMALL, "mean"), (PHOTON, "tv")]:
-        problem = ss.load(folder / f"{name}.toml")
+        problem = ss.load(case(folder) / f"{name}.toml")
         plain = ss.solve(problem)
         for matrix, dose in [(1e-4, 1), (1e3, 1), (1, 100)]:
 
@@ -113,7 +121,7 @@ def units():
             result = ss.solve(scaled, tolerance=TOLERANCE * dose)
             change = sum(result.objectives.values()) / dose / sum(plain.objectives.values()) - 1
             print(
-                f"  {folder.name} {name}, A x {matrix:g}, dose x {dose}: {result.status},",
+                f"  {folder} {name}, A x {matrix:g}, dose x {dose}: {result.status},",
                 f"objective {100 * change:+.3f}%,",
                 f"iterations x {result.iterations / plain.iterations:.2f}",
             )
@@ -121,7 +129,7 @@ def units():
 
 def verdicts():
     """Near the edge of feasibility. Target: none wrong, and a verdict on 95% of 500."""
-    problem = ss.load(SMALL / "feasible.toml")
+    problem = ss.load(case(SMALL) / "feasible.toml")
     for core in (25, 28.29, 28.31, 28.5):  # 28.305 is the least that can be met
 
         def lowered(box, core=core):
@@ -133,7 +141,7 @@ def verdicts():
     for seed in range(500):
         problem, widening = borderline(seed)
         result = ss.solve(problem)
-        near = peers.judge(problem, result.x)[0] <= result.options["tolerance"]
+        near = judge(problem, result.x).proximity <= result.options["tolerance"]
         wrong = {"feasible": not near, "infeasible": widening <= 0}.get(result.status)
         tally["WRONG" if wrong else result.status] += 1
     print(f"  500 random problems: {dict(tally)}")
@@ -143,13 +151,13 @@ def proofs():
     """Target: converged with a proved gap of 0.1%; multipliers foresee a move to 15%."""
     for folder in (SMALL, PHOTON):
         for name in PHOTON_REFERENCE:
-            problem = ss.load(folder / f"{name}.toml")
+            problem = ss.load(case(folder) / f"{name}.toml")
             result, seconds = measuring.timed(problem)
             least = PHOTON_REFERENCE[name][0] if folder == PHOTON else SMALL_OPTIMA[name]
             # The optima are known to five digits.
             true = result.bound is not None and result.bound <= least * (1 + 5e-5)
             print(
-                f"  {folder.name} {name}: {result.reason} in {seconds:.2f} s, total",
+                f"  {folder} {name}: {result.reason} in {seconds:.2f} s, total",
                 f"{result.total:.6g}, bound {result.bound}, optimum {least}:",
                 mark(true and result.reason == "converged" and result.gap <= 1e-3),
                 flush=True,
@@ -191,16 +199,16 @@ def release():
     with tempfile.TemporaryDirectory() as old:
         with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(archive))) as files:
             files.extractall(old, filter="data")
-        for folder in [SMALL, *sorted(GENERATED.glob("tg119-*"))]:
+        for folder in phantoms():
             for name in ("feasible", *(PHOTON_REFERENCE if folder in (SMALL, PHOTON) else ())):
-                call = measuring.least_seconds, folder / f"{name}.toml", {}
+                call = measuring.least_seconds, case(folder) / f"{name}.toml", {}
                 turns = [
                     (in_new_process(*call), in_new_process(*call, PYTHONPATH=f"{old}/solver"))
                     for _ in range(3)  # since the machine's speed drifts
                 ]
                 now, then = np.min(turns, axis=0)
                 print(
-                    f"  {folder.name} {name}: {now:.3f} s, {now / then:.2f} x its {then:.3f} s:",
+                    f"  {folder} {name}: {now:.3f} s, {now / then:.2f} x its {then:.3f} s:",
                     mark(now <= (1 if name == "feasible" else 2) * then),
                     flush=True,
                 )
@@ -208,12 +216,12 @@ def release():
 
 def memory():
     """Loading and solving. Target: 2.5 times the matrix; 12-fold for ten times the entries."""
-    measuring.memory([PHOTON / "feasible.toml", PHOTON / "tv.toml"])
+    measuring.memory([case(PHOTON) / "feasible.toml", case(PHOTON) / "tv.toml"])
 
 
 def compilation():
     """The first solve of a process, with an empty kernel cache and then with a full one."""
-    call = measuring.first_seconds, SMALL / "tv.toml", {"max_iterations": 60}
+    call = measuring.first_seconds, case(SMALL) / "tv.toml", {"max_iterations": 60}
     with tempfile.TemporaryDirectory() as cache:
         for state in ("empty", "full"):
             print(f"  {state} cache: {in_new_process(*call, NUMBA_CACHE_DIR=cache):.2f} s")
@@ -221,7 +229,7 @@ def compilation():
 
 def products():
     """A product with tg119-photon. Target: 2.5 times as fast as SciPy's float64 CSR product."""
-    problem = ss.load(PHOTON / "feasible.toml")
+    problem = ss.load(case(PHOTON) / "feasible.toml")
     plain, x = problem.A.astype(np.float64), np.random.default_rng(0).random(problem.shape[1])
     np.testing.assert_allclose(problem.operator @ x, plain @ x, rtol=1e-12)
     own, peer = (

@@ -11,8 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 import supersplit as ss
+from cases import case
 from ladders import quickest
-from measuring import GENERATED, SHARED, mark, warm_up
+from measuring import mark, warm_up
 from supersplit import gallery
 from supersplit.operators import Stack
 
@@ -75,11 +76,8 @@ def main():
     flags = parser.parse_args()
     warm_up()
     for plan in flags.plans:
-        paths = [folder / f"{plan}.toml" for folder in (GENERATED, SHARED)]
-        if path := next((path for path in paths if path.exists()), None):
-            compare(plan, plan_forms(ss.load(path)), flags.time_limit)
-        else:
-            print(f"{plan}: not found; the cases' README.md says how to make it")
+        folder, _, name = plan.rpartition("/")
+        compare(plan, plan_forms(ss.load(case(folder) / f"{name}.toml")), flags.time_limit)
     for size in flags.scans:
         compare(f"ct, {size} x {size}", scan_forms(gallery.build("ct", size)), flags.time_limit)
 

@@ -6,12 +6,11 @@ most twice the time of the quickest method by name that converges.
 
 import argparse
 import math
-import runpy
 from functools import cache
 
 import supersplit as ss
-from large import PEERS
-from measuring import SHARED, mark, timed
+from cases.families import FAMILIES, draw
+from measuring import mark, timed
 from supersplit import gallery
 from supersplit.methods.base import OPTIMIZERS
 
@@ -19,22 +18,20 @@ STEP = 1.5
 LEAST_RATIO, MOST_RATIO = 0.5, 3
 MOST_BEHIND = 2  # times the quickest method by name
 REPEATS, REPEAT_SECONDS = 3, 2  # a quick solve is repeated, and the least time counts
-LADDERS = [*(family for family in PEERS if family != "minimax"), "deblurring"]  # its x is fixed
+LADDERS = [*(name for name in FAMILIES if name != "minimax"), "deblurring"]  # its x is fixed
 USUAL = ["transport", "flow", "lasso", "nonnegative", "obstacle", "control", "deblurring"]
 
 
 @cache
-def generator(family):
-    """The family's function, and its unknowns at scale 1."""
-    make = runpy.run_path(SHARED / "large.py")["FAMILIES"][family]
-    return make, make(0, 1.0).A.shape[1]
+def full_size(family):
+    """Its unknowns at scale 1."""
+    return draw(family, 0).A.shape[1]
 
 
 def build(family, unknowns, seed):
     if family == "deblurring":
         return gallery.build(family, round(math.sqrt(unknowns)))
-    make, full = generator(family)
-    return make(seed, unknowns / full).problem()
+    return draw(family, seed, unknowns / full_size(family)).problem()
 
 
 def quickest(problem, **options):

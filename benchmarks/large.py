@@ -4,7 +4,7 @@ Targets: each ends `converged` with a proved gap of 0.1%. The geometric mean of 
 most the peers', and none is over 4 times its peer's. Memory is within 5 times the data, or the
 peer's. With several scales, time grows no faster than the peer's.
 
-`total` and `distance` are worked out by the cases' large.py, for us and for the peer alike.
+`total` and `distance` are worked out by cases/families.py, for us and for the peer alike.
 OR-Tools clashes with highspy, so the peers have a Python of their own:
 
     python -m venv ../peers && ../peers/bin/pip install ortools piqp scikit-learn scipy spgl1
@@ -20,7 +20,7 @@ import sys
 from statistics import geometric_mean
 
 import large_runs
-from measuring import SHARED, mark
+from measuring import mark
 
 PEERS = {
     "transport": "HiGHS simplex",
@@ -43,7 +43,7 @@ MOST_MEMORY = 5  # times the data
 
 def run(python, solver, family, scale, flags):
     """Prints a solver's line and returns its figures; none if it failed."""
-    call = [str(SHARED / "large.py"), solver, family, flags.seed, scale, flags.time_limit]
+    call = [solver, family, flags.seed, scale, flags.time_limit]
     patience = 2 * (flags.time_limit + large_runs.WARM_UP_SECONDS)  # some peers take no limit
     try:
         command = [python, large_runs.__file__, json.dumps(call)]

@@ -7,7 +7,6 @@ the accuracy of our default, a gap of 0.1%; large.py prints what each has reache
 
 import json
 import os
-import runpy
 import sys
 import time
 from functools import partial
@@ -15,6 +14,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
+from cases.families import draw
 from peak import reset_peak, resident
 
 ACCURACY = 1e-4
@@ -34,8 +34,8 @@ def supersplit(case, limit):
 def bounds(case):
     """Lower and upper on x, then on y, in full."""
     m, n = case.A.shape
-    sides = (case.x_lower, n), (case.x_upper, n), (case.y_lower, m), (case.y_upper, m)
-    return [np.full(size, side, float) for side, size in sides]
+    boxes = (case.x_box, n), (case.y_box, m)
+    return [np.full(size, side, float) for box, size in boxes for side in box]
 
 
 def highs(case, limit, method):
@@ -137,11 +137,11 @@ def megabytes(item):
     return getattr(item, "nbytes", 0) / 2**20
 
 
-def measured(generators, solver, family, seed, scale, limit):
+def measured(solver, family, seed, scale, limit):
     """The figures of a solve. Its peak is in MB, and includes the data."""
-    make, solve = runpy.run_path(generators)["FAMILIES"][family], SOLVERS[solver]
-    solve(make(seed, min(scale, WARM_UP_SCALE)), WARM_UP_SECONDS)
-    case, times = make(seed, scale), []
+    solve = SOLVERS[solver]
+    solve(draw(family, seed, min(scale, WARM_UP_SCALE)), WARM_UP_SECONDS)
+    case, times = draw(family, seed, scale), []
     data, before = megabytes(list(vars(case).values())), reset_peak()
     while len(times) < REPEATS and sum(times) < REPEAT_SECONDS:
         began = time.perf_counter()
@@ -150,7 +150,7 @@ def measured(generators, solver, family, seed, scale, limit):
         if len(times) == 1:
             peak = resident("VmHWM") - before + data
     if x is not None:
-        figures |= {"total": case.total(x), "distance": case.distance(x)}
+        figures |= case.judge(x)
     return figures | {"seconds": min(times), "peak": peak, "data": data, "shape": case.A.shape}
 
 

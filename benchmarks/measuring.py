@@ -9,17 +9,14 @@ import os
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
 
 import supersplit as ss
+from cases import GENERATED as GENERATED
 from peak import reset_peak, resident
 from supersplit import gallery
-
-SHARED = Path(__file__).resolve().parents[2] / "shared" / "cases"
-GENERATED = Path.home() / ".cache" / "supersplit-cases"
 
 
 def warm_up():

@@ -1,7 +1,7 @@
 """Treatment plans for a real patient, with default options, beside SciPy's L-BFGS-B.
 
-Times run from the loaded problem to the solver's checked answer, which the cases' check.py then
-judges. A pair is the time of one A x and one A' y by SciPy, in float64 on the body's rows.
+Times run from the loaded problem to the solver's checked answer, which judging.py then checks
+again. A pair is the time of one A x and one A' y by SciPy, in float64 on the body's rows.
 For TG-119 against the first release, see the section `release` of defaults.py.
 """
 
@@ -9,20 +9,20 @@ import argparse
 import bisect
 import copy
 import dataclasses
-import runpy
 import subprocess
 import sys
 import time
 import timeit
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 
 import measuring
 import peers
 import supersplit as ss
-from measuring import GENERATED, SHARED, mark
+from cases import GENERATED, case
+from judging import judge
+from measuring import mark
 
 # The least totals known. For any other case, a solve to a tenth of the gap stands in.
 OPTIMA = {
@@ -30,19 +30,19 @@ OPTIMA = {
     "neck-proton": {"penalty": 11102.6},
 }
 CEILINGS = {"neck-photon": {"tv": 321.0, "goals": 33.0}}
+DOSE_VOLUME_TOTAL = 218  # by L-BFGS-B, in 700 iterations from even weights
 GAP = 1e-3
 EDGE_STEP = 0.05  # Gy: how near the edge of feasibility is found, and how far from it we solve
 THINNING = 1.02  # an iterate is kept once this multiple of the last one's time has passed
 
 
 class Plan:
-    """One problem file of a case: our problem, and check.py's own reading of it."""
+    """One problem file of a case, and the checks of what a solver says of it."""
 
     def __init__(self, folder, name, limit):
         self.folder, self.name, self.limit = folder, name, limit
         self.problem = ss.load(folder / f"{name}.toml")
-        self.case = runpy.run_path(SHARED / "check.py")["Case"](folder / f"{name}.toml")
-        self.tolerance = self.case.spec["solve"]["tolerance"]
+        self.tolerance = self.problem.options["tolerance"]
 
     def __str__(self):
         return f"  {self.folder.name} {self.name}"
@@ -51,10 +51,9 @@ class Plan:
         return measuring.timed(self.problem, **{"time_limit": self.limit} | options)
 
     def total(self, x):
-        """By check.py; inf unless x is feasible."""
-        judged = self.case.judge(x)
-        feasible = judged["proximity"] <= self.tolerance and not judged["missed"]
-        return judged["total"] if feasible else np.inf
+        """By judging.py; inf unless x is feasible."""
+        judged = judge(self.problem, x)
+        return judged.total if judged.proximity <= self.tolerance and not judged.missed else np.inf
 
     def least(self, reached):
         known = OPTIMA.get(self.folder.name, {}).get(self.name)
@@ -68,16 +67,10 @@ class Plan:
             bounds = {k: getattr(term, k) for k in sides if getattr(term, k) is not None}
             return dataclasses.replace(term, **{k: v + sides[k] for k, v in bounds.items()})
 
-        plan, case = copy.copy(self), copy.copy(self.case)
+        plan = copy.copy(self)
         constraints = [moved(term) for term in self.problem.constraints]
         plan.problem = dataclasses.replace(self.problem, constraints=constraints)
-        plan.name, plan.case = f"{self.name}, {gray:.3f} Gy tighter", case
-        case.lower = case.lower | {"y": case.lower["y"] + gray}
-        case.upper = case.upper | {"y": case.upper["y"] - gray}
-        case.spec = copy.deepcopy(case.spec)
-        for term in case.spec["constraint"]:
-            if term["kind"] == "mean":
-                term["upper"] -= gray
+        plan.name = f"{self.name}, {gray:.3f} Gy tighter"
         return plan
 
     def is_refuted(self, result):
@@ -89,10 +82,10 @@ class Plan:
             own = result.certificate.multipliers.get(named["name"])
             if own is not None and term.target != "x":
                 own = np.full(own.size, max(own.mean(), 0)) if term.kind == "mean" else own
-                w[self.case.blocks[term.target][1]] += own
+                w[self.problem.regions[term.target].index] += own
                 support += np.sum(own[own > 0] * term.upper)
                 support += np.sum(own[own < 0] * term.lower) if (own < 0).any() else 0.0
-        A = self.case.A
+        A = self.problem.A
         return support < 0 and (A.T @ w >= -1e-9 * (A.T @ np.abs(w))).all()
 
 
@@ -144,7 +137,7 @@ def penalty(folder, flags):
     print(f"{plan}: {said(result, total)}, {seconds:.2f} s; within {near:.1%} at {own:.2f} s")
     if flags.no_peer:
         return
-    x, curve = peers.lbfgsb_penalty(plan.case, level, plan.limit)
+    x, curve = peers.lbfgsb_penalty(plan.problem, level, plan.limit)
     peer, reached = curve[-1][0], plan.total(x) <= level * (1 + 1e-12)
     print(
         f"    L-BFGS-B: {'' if reached else 'NOT '}within {near:.1%} of {least:.6g}",
@@ -211,16 +204,23 @@ def goals(folder, flags):
 
 def dose_volume(folder, flags):
     """Dose-volume objectives on tg119-small reach what L-BFGS-B does, whatever the case."""
-    sys.path.append(str(faults := SHARED.parent / "faults"))
-    passed, total = runpy.run_path(faults / "planning.py")["check_dose_volume_objectives"]()
-    print(f"  total {total:.5g}: {mark(passed)}")
+    aims = [
+        ss.DoseVolumePenalty(50, on="target", at_least=0.95, weight=1000),
+        ss.DoseVolumePenalty(53, on="target", at_most=0.1, weight=1000),
+        ss.DoseVolumePenalty(25, on="core", at_most=0.1, weight=300),
+        ss.SquaredOverdose(40, on="body", weight=100),
+    ]
+    small = ss.load(case("tg119-small") / "feasible.toml")
+    problem = ss.Problem(small.A, [ss.Box(lower=0, on="x")], aims, blocks=small.blocks)
+    total = ss.solve(problem, time_limit=20).total
+    print(f"  total {total:.5g}: {mark(total <= DOSE_VOLUME_TOTAL)}")
 
 
 def stopped(folder, flags):
     """Stopped at a tenth of its time or later, `penalty` is no worse than L-BFGS-B by then."""
     plan = Plan(folder, "penalty", flags.limit)
     _, whole = plan.solve()
-    _, curve = peers.lbfgsb_penalty(plan.case, 0.0, whole)
+    _, curve = peers.lbfgsb_penalty(plan.problem, 0.0, whole)
     for limit in whole * np.array([0.1, 0.2, 0.4, 0.7]):
         result, seconds = plan.solve(time_limit=limit)
         total = plan.total(result.x)
@@ -276,9 +276,8 @@ def main():
         usual = (
             ["neck-photon", "neck-proton"] if name in ("penalty", "stopped") else ["neck-photon"]
         )
-        for case in flags.case or usual:
-            folder = Path(case) if Path(case).is_dir() else GENERATED / case
-            known[name](folder.resolve(), flags)
+        for folder in map(case, flags.case or usual):
+            known[name](folder, flags)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The peers, each at its best ordinary use, and a judge that shares no code with the solver.
+"""The peers, each at its best ordinary use.
 
 Unless they say otherwise, they take a problem whose constraints are boxes, and start from x = 0.
 """
@@ -10,49 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import Bounds, minimize
 
-
-def bounds(problem, space):
-    size = problem.shape[space == "x"]
-    lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
-    for box in problem.constraints:
-        region = problem.regions[box.target]
-        if region.space == space:
-            lower[region.index] = np.maximum(lower[region.index], box.lower)
-            upper[region.index] = np.minimum(upper[region.index], box.upper)
-    return lower, upper
-
-
-def differences(shape, cells):
-    """For each axis, the matrix of differences to the next cell, where that is among `cells`."""
-    place = np.full(np.add(shape, 1), -1)
-    where = np.array(np.unravel_index(cells, shape))
-    place[tuple(where)] = np.arange(cells.size)
-    matrices = []
-    for step in np.eye(len(shape), dtype=int):
-        after = place[tuple(where + step[:, None])]
-        rows = np.flatnonzero(after >= 0)
-        entries = np.repeat([1.0, -1.0], rows.size), (np.tile(rows, 2), np.r_[rows, after[rows]])
-        matrices.append(sp.csr_array(entries, shape=(cells.size, cells.size)))
-    return matrices
-
-
-def proximity(problem, x):
-    pairs = ((x, bounds(problem, "x")), (problem.A @ x, bounds(problem, "y")))
-    return sum(np.linalg.norm(z - np.clip(z, *box)) for z, box in pairs)
-
-
-def judge(problem, x):
-    """The proximity of x, and its objectives: total variations or means on blocks of y."""
-    y = problem.A @ x
-    values = []
-    for objective in problem.objectives:
-        cells = problem.regions[objective.target].index
-        if objective.kind == "tv":
-            squares = sum((D @ y[cells]) ** 2 for D in differences(problem.y_shape, cells))
-            values.append(np.sqrt(squares).sum())
-        else:
-            values.append(y[cells].mean())
-    return proximity(problem, x), values
+from judging import FLOORS, bounds, differences
 
 
 def without_empty_rows(problem):
@@ -85,31 +43,31 @@ def lbfgsb(problem, tolerance):
     return last, products
 
 
-def lbfgsb_penalty(case, level, patience):
-    """L-BFGS-B on the squared over- and underdoses of check.py's `case`, with x >= 0.
+def lbfgsb_penalty(problem, level, patience):
+    """L-BFGS-B on the squared over- and underdoses of a problem, with x >= 0.
 
     It starts from even weights that give the main target its dose, and stops at the total `level`
     or after `patience` seconds. Returns its best x, and (seconds, total) for each evaluation. Its
     clock starts once its matrix is ready.
     """
-    terms = case.spec["objective"]
-    rows = np.unique(np.concatenate([case.blocks[term["on"]][1] for term in terms]))
-    A, places = case.A[rows].astype(np.float64), {}
-    for term in terms:
-        places[term["on"]] = rows.searchsorted(case.blocks[term["on"]][1])
-    targets = (term for term in terms if term["kind"] == "squared-deviation")
-    main = max(targets, key=lambda term: term["reference"])
+    terms = problem.objectives
+    voxels = {term.target: problem.regions[term.target].index for term in terms}
+    rows = np.unique(np.concatenate(list(voxels.values())))
+    A = problem.A[rows].astype(np.float64)
+    places = {name: rows.searchsorted(own) for name, own in voxels.items()}
+    targets = (term for term in terms if term.kind == "squared-deviation")
+    main = max(targets, key=lambda term: term.reference)
     best = np.ones(A.shape[1])
-    best *= main["reference"] / (A @ best)[places[main["on"]]].mean()
+    best *= main.reference / (A @ best)[places[main.target]].mean()
     curve, least, began = [], np.inf, time.perf_counter()
 
     def merit(x):
         nonlocal best, least
         y, total, slope = A @ x, 0.0, np.zeros(rows.size)
         for term in terms:
-            at, floor = places[term["on"]], 0 if term["kind"] == "squared-overdose" else -np.inf
-            excess = np.maximum(y[at] - term["reference"], floor)
-            weight = term.get("weight", 1) / at.size
+            at = places[term.target]
+            excess = np.maximum(y[at] - term.reference, FLOORS[term.kind])
+            weight = term.weight / at.size
             total += weight * excess @ excess
             slope[at] += 2 * weight * excess
         if total < least:

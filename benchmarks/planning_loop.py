@@ -13,7 +13,8 @@ import scipy.sparse as sp
 
 import measuring
 import supersplit as ss
-from measuring import GENERATED, SHARED, mark, timed
+from cases import case
+from measuring import mark, timed
 from supersplit import gallery
 
 GAP, SLACK = 1e-3, 0.03
@@ -44,7 +45,7 @@ def changed(problem, role, on, **values):
 
 
 def loosen(_):
-    result, seconds = timed(ss.load(SHARED / "tg119-small/infeasible.toml"), loosen=["box:core"])
+    result, seconds = timed(ss.load(case("tg119-small") / "infeasible.toml"), loosen=["box:core"])
     excess = result.violations.pop("box:core")
     right = abs(excess - 3.305) <= 0.01 and max(result.violations.values()) <= 0.01
     print(f"  tg119-small misses by {excess:.4f} Gy, in {said(result, seconds)}:", mark(right))
@@ -171,4 +172,4 @@ if __name__ == "__main__":
     measuring.warm_up()
     for name in arguments.sections:
         print(name)
-        sections[name](GENERATED / arguments.case)
+        sections[name](case(arguments.case))

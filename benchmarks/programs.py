@@ -13,14 +13,15 @@ import numpy as np
 import scipy.io
 
 import exact
-import peers
 import supersplit as ss
-from measuring import SHARED, mark
+from cases import case
+from judging import proximity
+from measuring import mark
 
 SETS = {
-    "feasible": "netlib/feasible/*.mps*",
-    "infeasible": "netlib/infeasible/*.mps*",
-    "maros-meszaros": "maros-meszaros/*.mat",
+    "feasible": ("netlib", "feasible/*.mps*"),
+    "infeasible": ("netlib", "infeasible/*.mps*"),
+    "maros-meszaros": ("maros-meszaros", "*.mat"),
 }
 GAP = 1e-3
 ORACLE_ERROR = 1e-5, 1e-8  # a library's optimum may itself be off by this share, and this amount
@@ -29,7 +30,8 @@ OWN_SECONDS, OWN_SHARE = 10.0, 0.85
 
 def models(*sets):
     """Name -> file, for these sets or for all."""
-    paths = (path for name in sets or SETS for path in sorted(SHARED.glob(SETS[name])))
+    places = (SETS[name] for name in sets or SETS)
+    paths = (path for name, pattern in places for path in sorted(case(name).glob(pattern)))
     return {path.name.split(".")[0]: path for path in paths}
 
 
@@ -54,7 +56,7 @@ def judged(problem, result, least):
     error = ORACLE_ERROR[0] * size + ORACLE_ERROR[1]
     # The sums of a row round differently in SciPy's product.
     rounding = 8 * np.finfo(float).eps * np.linalg.norm(abs(problem.A) @ np.abs(result.x))
-    near = peers.proximity(problem, result.x) <= result.options["tolerance"] + rounding
+    near = proximity(problem, result.x) <= result.options["tolerance"] + rounding
     above = result.total - least > GAP * abs(result.total) + error
     if (
         (result.status == "feasible" and not near)
@@ -95,8 +97,6 @@ def main():
     parser.add_argument("names", nargs="*", help=f"models, or sets: {', '.join(SETS)}")
     parser.add_argument("--own", action="store_true", help="without HiGHS and Clarabel")
     flags = parser.parse_args()
-    if not models():
-        parser.error(f"there are no models in {SHARED}")
     if unknown := set(flags.names) - {*SETS, *models()}:
         parser.error(f"unknown: {', '.join(sorted(unknown))}")
     names = [m for name in flags.names or SETS for m in (models(name) if name in SETS else [name])]

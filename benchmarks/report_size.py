@@ -14,9 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 
 import supersplit as ss
+from cases import case
 from supersplit_client.report import write_report
 
-PHOTON = Path.home() / ".cache" / "supersplit-cases" / "tg119-photon" / "tv.toml"
 TARGET_MB = 10
 
 
@@ -46,7 +46,7 @@ def measure(name: str, result: ss.Result) -> bool:
 
 
 def main() -> int:
-    problem = Path(sys.argv[1]) if len(sys.argv) > 1 else PHOTON
+    problem = Path(sys.argv[1]) if len(sys.argv) > 1 else case("tg119-photon") / "tv.toml"
     try:
         plan = ss.solve(ss.load(problem), time_limit=20)
     except ss.InputError as error:

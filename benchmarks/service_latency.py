@@ -2,7 +2,7 @@
 
     python benchmarks/service_latency.py [status] [feasible] [tv]
 
-The last two need the case tg119-photon in ~/.cache/supersplit-cases.
+The last two need the case tg119-photon.
 """
 
 import asyncio
@@ -19,6 +19,7 @@ import grpc
 import numpy as np
 
 import supersplit as ss
+from cases import case
 from supersplit.parallel.cluster import worker_count
 from supersplit_client import Client, Job
 from supersplit_proto.v1 import solver_pb2 as pb
@@ -28,7 +29,6 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 from service.helpers import ENDLESS, QUICK, Server, eventually, small_problem, wait_for_iteration
 
-PHOTON = Path.home() / ".cache" / "supersplit-cases" / "tg119-photon"
 WATCHERS = 200
 CALLS = 2000
 
@@ -86,7 +86,7 @@ def status_under_load(server: Server, client: Client, workers: int) -> None:
 
 
 def job_overhead(client: Client, name: str, repeats: int) -> None:
-    problem = ss.load(PHOTON / name)
+    problem = ss.load(case("tg119-photon") / name)
     ss.solve(problem, time_limit=2)  # loads the kernels, and uploads the matrix
     client.submit(problem, time_limit=2).result()
     local, remote = [], []

@@ -23,7 +23,8 @@ import numpy as np
 import psutil
 
 import supersplit as ss
-from measuring import GENERATED, mark
+from cases import case
+from measuring import mark
 
 GAP = 1e-3
 LIMIT_BYTES = 1_500_000_000
@@ -166,7 +167,7 @@ def main():
     if given.child:
         print(json.dumps(child(*given.child)))
         return
-    folder = Path(given.case) if os.path.isdir(given.case) else GENERATED / given.case
+    folder = case(given.case)
     for name in given.sections or sections:
         print(name, flush=True)
         sections[name]([folder / f"{problem}.toml" for problem in given.problems])

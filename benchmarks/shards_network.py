@@ -19,7 +19,7 @@ import numpy as np
 from distributed import Client, LocalCluster
 
 import supersplit as ss
-from measuring import GENERATED
+from cases import case
 from supersplit.parallel.shards.operator import Sharded, ShardedPart
 from supersplit.parallel.shards.scope import sharded
 
@@ -145,4 +145,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--drive"]:
         drive(sys.argv[2])
     else:
-        main(sys.argv[1] if sys.argv[1:] else GENERATED / "neck-photon" / "penalty.toml")
+        main(sys.argv[1] if sys.argv[1:] else case("neck-photon") / "penalty.toml")

@@ -13,12 +13,13 @@ import numpy as np
 import scipy.sparse as sp
 
 import supersplit as ss
-from measuring import GENERATED, SHARED, mark
+from cases import case
+from measuring import mark
 from supersplit import gallery
 from supersplit.gallery.imaging import head
 from supersplit.operators import ParallelBeam
 
-SMALL, PHOTON, NECK = SHARED / "tg119-small", GENERATED / "tg119-photon", GENERATED / "neck-photon"
+SMALL, PHOTON, NECK = "tg119-small", "tg119-photon", "neck-photon"
 LEAST_TV = {SMALL: 826.39, PHOTON: 2554.13, NECK: 311.2}
 PRODUCTS = 3000
 
@@ -39,12 +40,12 @@ def say(text, passed):
     return passed
 
 
-def plan(folder, excess):
-    result, times = timed(ss.solve, ss.load(folder / "tv.toml"), method="superiorized")
-    above = result.total / LEAST_TV[folder] - 1
+def plan(name, excess):
+    result, times = timed(ss.solve, ss.load(case(name) / "tv.toml"), method="superiorized")
+    above = result.total / LEAST_TV[name] - 1
     ended = (result.status, result.reason) == ("feasible", "converged")
     return say(
-        f"{folder.name}: {result.status}, {result.reason}, {above:.1%} above the least TV, "
+        f"{name}: {result.status}, {result.reason}, {above:.1%} above the least TV, "
         f"{result.products} products, {seconds(times)}",
         ended and above <= excess and result.products <= PRODUCTS,
     )
@@ -58,14 +59,14 @@ def patient():
     return [plan(NECK, 0.10)]
 
 
-def feasibility(folders=(SMALL, PHOTON, NECK)):
+def feasibility():
     """`alternating` is given ten times as many iterations, and must need them all."""
-    for folder in folders:
-        problem = ss.load(folder / "feasible.toml")
+    for name in (SMALL, PHOTON, NECK):
+        problem = ss.load(case(name) / "feasible.toml")
         ours = ss.solve(problem, method="superiorized")
         plain = ss.solve(problem, method="alternating", max_iterations=10 * ours.iterations)
         yield say(
-            f"{folder.name}: {ours.status} after {ours.iterations} iterations; `alternating` is "
+            f"{name}: {ours.status} after {ours.iterations} iterations; `alternating` is "
             f"at proximity {plain.proximity:.2g} after {plain.iterations}",
             ours.status == "feasible" and plain.iterations >= 10 * ours.iterations,
         )
@@ -76,7 +77,7 @@ def subvectors():
     cases = {
         "planning": gallery.build("planning"),
         "paper-imrt": gallery.build("paper-imrt", 25),
-        "tg119-small": ss.load(SMALL / "tv.toml"),
+        "tg119-small": ss.load(case(SMALL) / "tv.toml"),
     }
     for name, problem in cases.items():
         runs = np.array_split(np.arange(problem.shape[1]), 5)
@@ -182,7 +183,7 @@ def tooth():
 
     import tooth as scan
 
-    angles, sinogram = scan.read(scan.CASE)
+    angles, sinogram = scan.read()
     used = np.arange(angles.size) % 8 == 0
     A, b = scan.ours_for(angles[used]), sinogram[used]
     noise = b[scan.AIR].std() * np.sqrt(np.exp(b).sum())

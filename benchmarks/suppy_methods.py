@@ -8,7 +8,6 @@ that of its iterations alone, on the rows that have entries and bounds.
 import sys
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,8 +15,8 @@ import suppy.feasibility as peer
 from suppy.projections import BoxProjection
 
 import supersplit as ss
+from cases import case
 
-CASE = Path(__file__).resolve().parents[2] / "shared/cases/tg119-small/feasible.toml"
 SWEEPS, ITERATIONS, GROUPS = 20, 100, 4
 TARGETS = {SWEEPS: 20, ITERATIONS: 1}
 
@@ -118,7 +117,7 @@ def compare(method, problem, count, set_up):
 
 def main():
     warnings.filterwarnings("ignore", module="suppy")
-    problem = ss.load(sys.argv[1] if len(sys.argv) > 1 else CASE)
+    problem = ss.load(sys.argv[1] if len(sys.argv) > 1 else case("tg119-small") / "feasible.toml")
     print("Milliseconds for each iteration; the difference is that of the last iterates, relative.")
     print(f"{'method':23}iterations      ours     SupPy   ratio  target  difference")
     met = [compare(*pairing) for pairing in pairings(problem)]

@@ -17,9 +17,9 @@ from scipy.sparse.linalg import LinearOperator
 from skimage.transform import iradon, iradon_sart, radon
 
 import supersplit as ss
+from cases import case
 from supersplit.operators import Foreign, ParallelBeam
 
-CASE = Path(__file__).resolve().parents[2] / "shared/cases/ct/tooth.h5"
 AXIS = 296.2
 WIDTH = 593  # the detectors that put the axis in the middle, as scikit-image needs; the rest is air
 AIR = np.s_[:, :60]
@@ -29,9 +29,9 @@ LEAST_TV = 17.3767  # with our projector, from a long run
 GAP, PRODUCTS = 1e-3, 600
 
 
-def read(path):
+def read(path=None):
     """The angles and the sinogram of the first slice, with the air at zero and the axis centred."""
-    with h5py.File(path) as file:
+    with h5py.File(path or case("tooth") / "tooth.h5") as file:
         scan = file["exchange"]
         dark, white = (scan[name][:, 0].mean(axis=0) for name in ("data_dark", "data_white"))
         sinogram = -np.log((scan["data"][:, 0] - dark) / (white - dark)).astype(np.float64)
@@ -91,7 +91,7 @@ def draw(pictures, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("scan", nargs="?", type=Path, default=CASE)
+    parser.add_argument("scan", nargs="?", type=Path)
     parser.add_argument(
         "--astra",
         nargs=2,
