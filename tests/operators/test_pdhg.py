@@ -3,6 +3,7 @@
 import io
 import runpy
 import tracemalloc
+import weakref
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -12,6 +13,7 @@ import pytest
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import supersplit as ss
+from supersplit.core.state import dumps
 from supersplit.core.terms import Region
 from supersplit.model.options import Options
 from supersplit.objectives import _sweeps
@@ -182,6 +184,12 @@ def test_a_checkpoint_holds_each_long_vector_once():
     with np.load(io.BytesIO(saved[-1])) as arrays:
         long = [a.tobytes() for a in arrays.values() if a.size >= problem.shape[1]]
     assert len(set(long)) == len(long) >= 5
+
+
+def test_saving_keeps_no_array_alive():
+    dumps(held := [np.ones(3)])
+    watched = weakref.ref(held.pop())
+    assert watched() is None
 
 
 @pytest.mark.parametrize("grid", [(9000,), (70, 17), (34, 3, 16), (2, 1, 3, 2, 600)])

@@ -40,25 +40,25 @@ def dumps(value: object) -> bytes:
 
 def dump(value: object, file: BinaryIO) -> None:
     """Write the bytes of `dumps` a piece at a time. An array that is held twice is written once."""
-    arrays: dict[str, NDArray[Any]] = {}
-    keys: dict[int, str] = {}
-
-    def encode(item: Any) -> Any:
-        if isinstance(item, np.ndarray):
-            arrays[key := keys.setdefault(id(item), f"a{len(keys)}")] = item
-            return {"array": key}
-        if isinstance(item, State) and dataclasses.is_dataclass(item):
-            names = (field.name for field in dataclasses.fields(item) if field.init)
-            fields = {name: encode(getattr(item, name)) for name in names}
-            return {"state": type(item).__name__, "fields": fields}
-        if isinstance(item, dict):
-            return {"fields": {key: encode(entry) for key, entry in item.items()}}
-        if isinstance(item, list | tuple):
-            return [encode(entry) for entry in item]
-        return item.item() if isinstance(item, np.generic) else item
-
-    text = json.dumps({"format": FORMAT, "value": encode(value)})
+    found: dict[int, tuple[str, NDArray[Any]]] = {}
+    text = json.dumps({"format": FORMAT, "value": _encoded(value, found)})
+    arrays = dict(found.values())
     np.savez(file, allow_pickle=False, text=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+def _encoded(item: Any, found: dict[int, tuple[str, NDArray[Any]]]) -> Any:
+    """Not a closure: one that calls itself is a cycle, which would keep the arrays alive."""
+    if isinstance(item, np.ndarray):
+        return {"array": found.setdefault(id(item), (f"a{len(found)}", item))[0]}
+    if isinstance(item, State) and dataclasses.is_dataclass(item):
+        names = (field.name for field in dataclasses.fields(item) if field.init)
+        fields = {name: _encoded(getattr(item, name), found) for name in names}
+        return {"state": type(item).__name__, "fields": fields}
+    if isinstance(item, dict):
+        return {"fields": {key: _encoded(entry, found) for key, entry in item.items()}}
+    if isinstance(item, list | tuple):
+        return [_encoded(entry, found) for entry in item]
+    return item.item() if isinstance(item, np.generic) else item
 
 
 def loads(data: bytes) -> Any:
