@@ -32,12 +32,10 @@ smartquotes = False  # they would turn the two hyphens of a flag into a dash
 highlight_language = "none"
 
 default_role = "literal"  # single backticks mark code in docstrings, as they do in Markdown
-add_module_names = False
 autodoc_member_order = "bysource"
+autodoc_mock_imports = ["pyRadPlan", "SimpleITK"]  # the site is built without that extra
 autodoc_typehints = "none"  # the docstrings give the types, in words that a user knows
-napoleon_google_docstring = False
 napoleon_use_ivar = True
-napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

@@ -1,4 +1,4 @@
-"""Runs the `python` and `sh` blocks of the README and the manual.
+"""Runs the `python` and `sh` blocks of the README and the manual. `make docs` checks their links.
 
 A page's blocks run in order in one empty folder, and its Python blocks share their variables. A
 comment on the line before a block changes what happens to it:
@@ -92,10 +92,3 @@ def test_the_examples_run(page, tmp_path, request):
         timeout=300,
     )
     assert done.returncode == 0, f"{done.stdout[-2000:]}\n{done.stderr[-4000:]}"
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_links_lead_somewhere(page):
-    prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
-    targets = re.findall(r"\]\((?!\w+:|#)([^)#\s]+)", re.sub(r"`[^`\n]*`", "", prose))
-    assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,4 +1,4 @@
-"""Draws the figures of docs/superiorization.md, beside this file, by running that page's code."""
+"""Draws the figures of the tutorial on superiorization, beside this file, by running its code."""
 
 import re
 from pathlib import Path
@@ -58,7 +58,8 @@ def pictures(page):
 
 
 def main():
-    text, names = (HERE.parent / "superiorization.md").read_text(encoding="utf-8"), {}
+    page = HERE.parent / "tutorials" / "superiorization.md"
+    text, names = page.read_text(encoding="utf-8"), {}
     for code in re.findall(r"^```python\n(.*?)^```$", text, re.MULTILINE | re.DOTALL):
         exec(code, names)
     for draw in (plane, plan, pictures):

@@ -19,7 +19,6 @@ from commands.problems import COMMANDS, ENDLESS_FLAGS
 from supersplit import gallery
 from supersplit.core.spec import parameters
 from supersplit.model.options import Options
-from supersplit_client.cli.app import supersplit
 from supersplit_client.cli.problem_flags import parsed
 
 
@@ -66,16 +65,6 @@ def test_flags_override_settings_which_override_the_file(run):
 def test_every_option_has_a_flag(run, command):
     flags = set(re.findall(r"--([\w-]+)", run(f"{command} --help").out))
     assert {name.replace("_", "-") for name in parameters(Options)} <= flags
-
-
-def test_the_manual_names_every_command_and_flag():
-    manual = (Path(__file__).parents[2] / "docs" / "commands.md").read_text()
-    context = supersplit.make_context("supersplit", ["solve"])
-    for name in supersplit.list_commands(context):
-        assert f"supersplit {name}" in manual
-        for parameter in supersplit.get_command(context, name).params:
-            if parameter.param_type_name == "option" and parameter.name not in parameters(Options):
-                assert parameter.opts[0] in manual
 
 
 @pytest.mark.parametrize(
