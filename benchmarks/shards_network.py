@@ -4,7 +4,7 @@
 
 It needs root and iproute2, to make the namespaces and a veth pair; all are removed at the end. The
 driver and the scheduler are at one end, and two workers at the other. "On paper" is the table of
-docs/shards.md. The link's own counters include TCP's and dask's headers, and dask's heartbeats.
+docs/how-to/shards.md. The link's own counters include TCP's and dask's headers, and heartbeats.
 """
 
 import os

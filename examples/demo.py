@@ -50,8 +50,8 @@ def main() -> None:
             finally:
                 server.terminate()
     print("\nThe server has stopped, and the demo's files are gone.")
-    print(f"The commands are in {COMMANDS}. To go on, see docs/first-plan.md")
-    print("and docs/superiorization.md.")
+    print(f"The commands are in {COMMANDS}. To go on, see docs/tutorials/first-plan.md")
+    print("and docs/tutorials/superiorization.md.")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Rerun the experiments of the paper, print their figures and draw their pictures.
 
-docs/paper.md sets the output beside the paper's, and explains the differences.
+docs/explanation/paper.md compares the output with the paper's, and explains the differences.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""Each method that SupPy also has gives SupPy's iterates. docs/methods.md lists the exceptions."""
+"""Each method that SupPy has too gives its iterates, except as docs/reference/methods.md says."""
 
 import numpy as np
 import pytest

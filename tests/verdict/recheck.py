@@ -1,4 +1,4 @@
-"""A result's bound, worked out again from docs/verdicts.md. It shares no code with the judge."""
+"""A result's bound, worked out from docs/explanation/verdicts.md with none of the judge's code."""
 
 import numpy as np
 

@@ -1,4 +1,7 @@
-"""The method `auto`: a few features of the problem choose a recipe. docs/auto.md has the table."""
+"""The method `auto`: a few features of the problem choose a recipe.
+
+docs/explanation/auto.md has the table.
+"""
 
 import math
 from dataclasses import replace

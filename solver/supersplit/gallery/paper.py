@@ -1,4 +1,4 @@
-"""The instances of the paper. docs/paper.md says where they had to be completed, and how."""
+"""The instances of the paper. docs/explanation/paper.md says how they had to be completed."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -219,7 +219,7 @@ class Objective(Term, ABC):
         return cones.Form(cost=cost, constant=constant)
 
     def prox(self, z: Array, step: float, memory: Array | None) -> tuple[Array, Array | None]:
-        """Nearly the p that minimises step * value(p) + |p - z|^2 / 2, and the next `memory`.
+        """Nearly the p that minimises step · value(p) + ‖p - z‖² / 2, and the next `memory`.
 
         `memory` is None at first, then what the last call returned, so that an iterative rule can
         start warm. Override this where there is a formula; here a few gradient steps are taken.

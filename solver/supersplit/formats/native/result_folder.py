@@ -1,4 +1,4 @@
-"""Result folders: JSON and NumPy files only. docs/files.md is the format's reference."""
+"""Result folders: JSON and NumPy files only. docs/reference/result-folder.md has the format."""
 
 import json
 import math

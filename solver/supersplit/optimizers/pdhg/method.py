@@ -1,4 +1,7 @@
-"""The method `pdhg`, for the least f(x) + g(y) with A x = y. docs/auto.md has its formulas."""
+"""The method `pdhg`, for the least f(x) + g(y) with A x = y.
+
+docs/explanation/optimizers.md has its formulas.
+"""
 
 import math
 from dataclasses import dataclass, field
