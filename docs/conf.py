@@ -35,6 +35,7 @@ default_role = "literal"  # single backticks mark code in docstrings, as they do
 autodoc_member_order = "bysource"
 autodoc_mock_imports = ["pyRadPlan", "SimpleITK"]  # the site is built without that extra
 autodoc_typehints = "none"  # the docstrings give the types, in words that a user knows
+napoleon_google_docstring = False
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
