@@ -15,6 +15,7 @@ from supersplit.methods.base import optimizes
 from supersplit.model.model import Model
 from supersplit.model.options import Options
 from supersplit.optimizers.interior_point.method import InteriorPoint
+from supersplit.optimizers.interior_point.settings import SETTINGS as INTERIOR_POINT
 from supersplit.optimizers.multipliers import continuation, newton
 from supersplit.optimizers.multipliers.merit import is_kink_on_x
 from supersplit.presolve.workspace import bounds_rows, has_only_a_box
@@ -82,7 +83,7 @@ def _interior_point(costs: Forecast) -> Stage:
 
 def _searches(costs: Forecast) -> list[Stage]:
     """For a feasible point or a certificate, after L-BFGS has found neither."""
-    crowded = costs.model.x.size > newton.SETTINGS.crowded and bool(costs.newton < math.inf)
+    crowded = costs.model.x.size > INTERIOR_POINT.most_columns and bool(costs.newton < math.inf)
     first = Stage("newton", "feasibility", _NEWTON_STEPS, pays=lambda: costs.prefers_newton)
     stages = [first] * crowded + [Stage("interior-point", "feasibility")] * costs.can_factorise
     return [replace(s, when="infeasible") for s in (*stages, Stage("admm", "feasibility"))]

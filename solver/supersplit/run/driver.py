@@ -22,7 +22,7 @@ from supersplit.model.result import Reason
 from supersplit.run import answer
 from supersplit.run.ledger import Ledger
 from supersplit.run.ledger import Outcome as Outcome
-from supersplit.run.setup import Setup
+from supersplit.run.setup import Rough, Setup
 from supersplit.verdict.termination import Point
 
 _STALL_PERIOD = 200  # a point that has not moved in this many iterations never will
@@ -100,6 +100,7 @@ class Start:
         self.origin = time.perf_counter() - ledger.seconds
         self.algorithm: Algorithm[Any] | None = None
         self.notes: list[str] = []
+        self._is_rough = isinstance(self.options, Rough)
 
     def run(self) -> Outcome:
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
@@ -147,7 +148,7 @@ class Start:
     def _already_solved(self) -> Reason | None:
         """The answer of an earlier solve may hold for this problem too."""
         ledger, judge = self.ledger, self.judge
-        if ledger.recorder.rows or not (ledger.duals and self.setup.presolved):
+        if ledger.recorder.rows or self._is_rough or not (ledger.duals and self.setup.presolved):
             return None
         if (point := judge.examine(self.findings, ledger.last)).feasible:
             judge.examine_duals(self.findings, point, ledger.duals, last=False)
@@ -200,6 +201,8 @@ class Start:
         interrupted = self.hooks.callback and self.hooks.callback(self._progress(iterate))
 
         reason = self.judge.reason(self.findings)
+        if self._is_rough and iterate.claim == "optimal" and point and point.feasible:
+            reason = reason or "stalled"
         found = stage.phase == "feasibility" and point is not None and point.feasible
         ledger.farthest = max(ledger.farthest, iterate.proximity)
         steps, share = ledger.iteration - ledger.began, iterate.proximity / (ledger.farthest or 1.0)
@@ -247,7 +250,7 @@ class Start:
         elif findings.best is None and (iterate.claim == "infeasible" or gave_up):
             provisional = self.setup.stages[self.ledger.stage].phase == "optimality"
             judge.examine_conflict(findings, iterate.x, self._duals(algorithm), provisional)
-        elif algorithm.optimizes and (
+        elif (algorithm.optimizes and not self._is_rough) and (
             iterate.finished or iterate.claim == "bound" or (iterate.claim and point)
         ):
             point = point or judge.examine(findings, iterate.x)

@@ -18,6 +18,10 @@ from supersplit.verdict.termination import Judge, Test
 T = TypeVar("T")
 
 
+class Rough(Options):
+    """For a solve that only leads to another. It ends, `stalled`, on its method's word."""
+
+
 class Setup:
     """Whatever takes a product is made at its first use, so that a start's limits cover it.
 

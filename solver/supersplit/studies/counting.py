@@ -20,6 +20,7 @@ from supersplit.model.start import WarmStart
 from supersplit.objectives.base import Objective
 from supersplit.objectives.deviation import SquaredOverdose, SquaredUnderdose
 from supersplit.run.driver import Outcome
+from supersplit.run.setup import Rough
 from supersplit.sets.base import Set
 from supersplit.sets.box import Box
 from supersplit.sets.dose_volume import DoseVolumeBound
@@ -52,7 +53,7 @@ class Counting:
 
     def __init__(self, series: Series, convex: WorstCase, model: Model, options: Options) -> None:
         self._series, self._convex, self._model, self._options = series, convex, model, options
-        self._rough = replace(options, gap=max(options.gap, _ROUGH_GAP))
+        self._rough = Rough(**vars(options) | {"gap": max(options.gap, _ROUGH_GAP)})
         self._brief = replace(self._rough, max_iterations=_RANKING_STEPS)
         self._tolerance = options.tolerance or 0.0
         counted = [placed for placed in model.sets() if is_counted(placed)]

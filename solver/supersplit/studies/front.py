@@ -1,6 +1,7 @@
 """Well-spread plans on the Pareto front of two objectives. Each lowers a weighted sum of them.
 
-The problem's other objectives stay in that sum, at their own weights.
+The problem's other objectives stay in that sum, at their own weights. The front then runs through
+the stated problem: on either side of it, one of the two objectives loses its weight.
 
 The plans come in rounds, whose members are independent. The rounds depend on the results alone,
 so the front is the same on any number of workers.
@@ -49,11 +50,16 @@ SolveAll = Callable[[list[Subproblem]], tuple[list[Result], bool]]
 
 @dataclass(frozen=True, eq=False)
 class _Plan:
-    """`values` are signed, so that less is better."""
+    """`values` are signed, so that less is better. `rest` is the total of the other objectives."""
 
     result: Result
     weights: Array
     values: Array
+    rest: float
+
+    def regret(self, other: "_Plan") -> float:
+        """How much worse the other plan is, by the weights of this one."""
+        return float(self.weights @ (other.values - self.values)) + other.rest - self.rest
 
 
 class Front:
@@ -102,17 +108,16 @@ class Front:
     def _plan(self, result: Result) -> _Plan:
         weights = {term["name"]: term["weight"] for term in result.outline["objective"]}
         own = np.array([[weights[name], result.objectives[name]] for name in self.names])
-        return _Plan(result, own[:, 0], self.signs * own[:, 1])
+        values = self.signs * own[:, 1]
+        rest = (result.total or 0.0) - float(own[:, 0] @ values) if self.others else 0.0
+        return _Plan(result, own[:, 0], values, rest)
 
     def _subproblem(self, weights: Array, **options: Any) -> Subproblem:
         return Subproblem(dict(zip(self.names, weights.tolist(), strict=True)), options)
 
     def _gap(self, near: _Plan, weights: Array) -> float:
         """The gap is a share of the two objectives, however large the others are beside them."""
-        rest = abs((near.result.total or 0.0) - float(near.weights @ near.values)) * bool(
-            self.others
-        )
-        own = float(weights @ np.abs(near.values))
+        own, rest = float(weights @ np.abs(near.values)), abs(near.rest)
         return self.gap * max(own / (own + rest), _LEAST_SIZE) if rest else self.gap
 
     def _scaled(self, weights: Array) -> Array:
@@ -121,9 +126,14 @@ class Front:
 
     def _rounds(self, plans: list[_Plan]) -> Iterator[list[Subproblem]]:
         """`plans` has what the earlier rounds have found."""
-        rough = max(self.gap, _ROUGH_GAP)
-        yield [self._subproblem(weights, gap=rough) for weights in np.diag(self.most)]
-        yield [self._end(plan, plans) for plan in plans]
+        if self.others:
+            yield [self._subproblem(self.most)]
+            yield [self._away(plans[0], own) for own in (0, 1)]
+            del plans[self.points :]  # the newest come first
+        else:
+            rough = max(self.gap, _ROUGH_GAP)
+            yield [self._subproblem(weights, gap=rough) for weights in np.eye(2)]
+            yield [self._end(plan, plans) for plan in plans]
         spare = _SPARE
         while spare and 1 < len(known := self._undominated(plans)) < self.points:
             yield (subproblems := self._between(known))
@@ -137,20 +147,32 @@ class Front:
         weights = np.ones(2)
         other = max(ranges[1 - own], _LEAST_SIZE * sizes[1 - own])
         weights[1 - own] = (1 - _END_GAP) * self.gap * (sizes[own] or 1.0) / (other or 1.0) or 1e-9
-        weights *= self.most[own]
-        weights[1 - own] = min(weights[1 - own], self.most[1 - own] if self.others else np.inf)
-        return self._subproblem(
-            weights, start=rough.result, gap=_END_GAP * self._gap(rough, weights)
-        )
+        return self._subproblem(weights, start=rough.result, gap=_END_GAP * self.gap)
+
+    def _away(self, stated: _Plan, own: int) -> Subproblem:
+        """Likewise beside other objectives. The weight that breaks ties is within the gap."""
+        weights, sizes = self.most.copy(), self.most * np.abs(stated.values)
+        share = sizes[own] / sizes[1 - own] if sizes.all() else 1.0
+        weights[1 - own] *= _END_GAP * self.gap * min(share, 1.0) or 1e-9
+        return self._subproblem(weights, start=stated.result, gap=self._gap(stated, weights))
 
     def _undominated(self, plans: list[_Plan]) -> list[_Plan]:
-        """In order. Of plans that are alike to within the gap, one is kept."""
+        """In order. Of plans that are alike to within the gap, one is kept.
+
+        Beside other objectives, a plan that is worse in both of the two is better in those.
+        """
+
+        def place(plan: _Plan) -> tuple[float, ...]:
+            return (plan.weights[1] / plan.weights[0],) if self.others else tuple(plan.values)
+
         kept: list[_Plan] = []
-        for plan in sorted(plans, key=lambda plan: tuple(plan.values)):
+        for plan in sorted(plans, key=place):
             gains = kept[-1].values - plan.values if kept else np.full(2, np.inf)
-            if gains[1] > 0 and (np.abs(gains) > _END_GAP * self.gap * np.abs(plan.values)).any():
+            differs = (np.abs(gains) > _END_GAP * self.gap * np.abs(plan.values)).any()
+            if differs and (self.others or gains[1] > 0):
                 kept.append(plan)
-        for own in (0, 1):  # an end gives way to a neighbour that is as good in its objective
+        # An end gives way to a neighbour that is as good in its objective.
+        for own in () if self.others else (0, 1):
             while len(kept) > 2:
                 end, near, far = (kept[i].values[own] for i in (0, 1, -1))
                 if near - end > _END_GAP * self.gap * _LEAST_SIZE * (far - end):
@@ -161,8 +183,9 @@ class Front:
 
     def _between(self, known: list[_Plan]) -> list[Subproblem]:
         """Deal the missing plans out to the stretches by length, and ask for the middle of each."""
-        units = np.abs(known[-1].values - known[0].values)
-        arcs = [_Arc(left, right, units) for left, right in pairwise(known)]
+        units = np.ptp([plan.values for plan in known], axis=0)
+        units[units == 0] = 1.0
+        arcs = [_Arc(left, right, units, bool(self.others)) for left, right in pairwise(known)]
         pieces, lengths = np.ones(len(arcs), int), np.array([arc.lengths[-1] for arc in arcs])
         for _ in range(self.points - len(known)):
             pieces[np.argmax(lengths / pieces)] += 1
@@ -213,22 +236,31 @@ class Front:
 class _Arc:
     """The parabola through two plans that has their tangents, in `units` of the objectives.
 
-    It stands for the unknown front between them. `lengths` are measured along it.
+    It stands for the unknown front between them. `lengths` are measured along it. Beside other
+    objectives it bends only toward their total, so it is straight in the two.
     """
 
-    def __init__(self, left: _Plan, right: _Plan, units: Array) -> None:
-        self.left, self.right, self._units = left, right, units
+    def __init__(self, left: _Plan, right: _Plan, units: Array, beside_others: bool) -> None:
+        self.left, self.right = left, right
         first, last = left.values / units, right.values / units
-        normals = np.array([left.weights, right.weights]) * units
-        corner = np.linalg.lstsq(normals, [0, normals[1] @ (last - first)])[0] + first
         # The plans are only near their optima, so the tangents may cross outside their box.
-        corner = np.clip(corner, np.minimum(first, last), np.maximum(first, last))
-        self._tangents = (1 - _SAMPLES) * (corner - first) + _SAMPLES * (last - corner)
-        self._way = np.cumsum(self._tangents @ (last - first))
-        self.lengths = 2 * np.cumsum(np.hypot(*self._tangents.T)) / _SAMPLES.size
+        if beside_others:
+            regrets = np.array([right.regret(left), left.regret(right)])
+            regrets = regrets if (regrets > 0).all() else np.ones(2)
+            corner = first + regrets[0] / regrets.sum() * (last - first)
+        else:
+            normals = np.array([left.weights, right.weights]) * units
+            corner = np.linalg.lstsq(normals, [0, normals[1] @ (last - first)])[0] + first
+            corner = np.clip(corner, np.minimum(first, last), np.maximum(first, last))
+        tangents = (1 - _SAMPLES) * (corner - first) + _SAMPLES * (last - corner)
+        self._weights = np.abs(tangents[:, ::-1]) / units
+        if beside_others:
+            shares = np.c_[1 - _SAMPLES, _SAMPLES] * regrets
+            self._weights = shares @ [left.weights, right.weights] / shares.sum(1, keepdims=True)
+        self._way = np.cumsum(tangents @ (last - first))
+        self.lengths = 2 * np.cumsum(np.hypot(*tangents.T)) / _SAMPLES.size
 
     def at(self, share: float) -> tuple[Array, float]:
         """The weights that lead to this share of its length, and that point's on the chord."""
         i = self.lengths.searchsorted(share * self.lengths[-1])
-        weights = np.abs(self._tangents[i, ::-1]) / self._units
-        return weights, float(self._way[i] / self._way[-1])
+        return self._weights[i], float(self._way[i] / self._way[-1])

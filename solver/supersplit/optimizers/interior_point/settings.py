@@ -76,6 +76,8 @@ class Settings:
     """The working columns grow by at most this share in one step: neighbours price alike."""
     most_columns: int = 6000
     """Beyond this, a factor takes longer than any first-order step is worth."""
+    thinning: float = 3.0
+    """Where columns are alike and can rest, the Gram matrix costs this much less than on all."""
     few_columns: int = 300
     """So many columns are not worth choosing among."""
 

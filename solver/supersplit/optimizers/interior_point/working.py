@@ -27,9 +27,11 @@ def step_cost(model: Model) -> float:
     columns = min(n, SETTINGS.most_columns)
     if np.count_nonzero(free) > SETTINGS.most_columns or not cost.fits(2 * 4 * columns**2):
         return math.inf
-    if n > columns and not entries.overlap(model.operator):  # few columns cannot stand for all
+    alike = entries.overlap(model.operator)
+    if n > columns and not alike:  # few columns cannot stand for all
         return math.inf
     gram = cost.FLOP * min(m, 3 * columns) * columns**2  # a few rows are near for each active one
+    gram /= SETTINGS.thinning if alike and not free.all() else 1
     passes = SETTINGS.calls * cost.CALL + 10 * cost.product(model.operator)
     return (gram + cost.cholesky(columns)) / 2 + passes
 

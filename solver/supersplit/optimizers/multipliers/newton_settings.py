@@ -19,7 +19,7 @@ class Settings:
     """...and beyond that, this share more than before it. About half of the new ones go back."""
     spare: float = 0.05
     """This share of further columns is taken in, so that the Gram matrix lasts for more steps."""
-    outside: float = 0.1
+    outside: float = 0.01
     """The columns that it lacks join once they have this share of the squared gradient."""
 
     first_probe: float = 0.02
@@ -41,8 +41,8 @@ class Settings:
     """Of the median diagonal: the least that the damping is taken from."""
     exchanges: int = 12
     """Of block principal pivoting. By then about one column in a thousand is still changing."""
-    nearly: float = 0.02
-    """They end sooner if more promise only this share of the gain. The model is no truer."""
+    nearly: float = 0.003
+    """They end sooner if more promise only this share of the gain."""
     softness: float = 0.03
     """See `lbfgs`. Soft bounds keep the quadratic model true for longer steps."""
     solved: float = 0.05
