@@ -9,8 +9,8 @@ class Settings:
     """Beyond this, a factor takes longer than any first-order step is worth."""
     crowded: int = 4000
     """With more columns off their bounds, the first step keeps only a sample of them..."""
-    sample: int = 3000
-    """...of this size. Optimal plans have about 2,000, however many there are to choose from."""
+    sample: int = 2000
+    """...of this size. Those that are missed come back, a share `growth` in each step."""
     distortion: float = 0.25
     """If a sample changes A x by more, the columns are not alike, as pixels are not."""
     entering: int = 1200
