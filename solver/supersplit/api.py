@@ -229,10 +229,13 @@ def front(
 
         minimise  w₁ f₁ + w₂ f₂ + the other objectives,    subject to the constraints
 
-    None is better than another in both. The weights are in each plan's `outline`, and its `total`,
-    `bound` and `gap` are those of that sum. Priorities and goals are set aside. Any other
-    objectives keep their weights. One of the two then has the weight that you gave it and the other
-    has at most its own, so your problem as it stands lies on the front.
+    None is better than another in all of these. The weights are in each plan's `outline`, and its
+    `total`, `bound` and `gap` are those of that sum. Priorities and goals are set aside.
+
+    Any other objectives keep their weights. Your problem as it stands is then one of the plans, if
+    there are more than two. Before it f₂ has less than its weight, and after it f₁. Where the two
+    conflict more with the others than with each other, a plan can be worse than its neighbour in
+    both, and better only in the others.
 
     The other parameters and the errors are those of `solve`, but `loosen` is refused. Limits hold
     for each plan. The plans are solved in this process unless `workers` or a `scheduler` is given,

@@ -76,6 +76,16 @@ def test_the_other_objectives_keep_their_weights():
     assert result.total == pytest.approx(100 * lowest(total), rel=2e-3)
 
 
+def test_two_objectives_that_conflict_only_with_a_third_still_give_all_plans():
+    """With weights a and b, the optimum is x = 10 / (1 + a + b): both fall together."""
+    aims = [ss.SquaredDeviation(d, on="y", name=n) for n, d in zip("abc", (0, 0, 10), strict=True)]
+    plans = ss.front(ss.Problem([[1.0]], objectives=aims), ["a", "b"], 7)
+    weights = np.array([[term["weight"] for term in p.outline["objective"]] for p in plans])
+    assert len(plans) == 7 and [1, 1, 1] in weights.tolist()
+    assert (np.diff(weights[:, 1] / weights[:, 0]) > 0).all()
+    np.testing.assert_allclose([p.x[0] for p in plans], 10 / weights.sum(axis=1), rtol=1e-2)
+
+
 def test_an_end_with_many_optima_is_the_best_of_them():
     aims = [ss.Mean(on=ORGAN, name="a"), ss.SquaredUnderdose(54, on=TARGET, name="b")]
     end = values(ss.front(plan(objectives=aims), ["a", "b"], 2))[-1]

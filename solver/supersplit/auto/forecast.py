@@ -11,7 +11,11 @@ from supersplit.linalg import cost, entries
 from supersplit.model.model import Model
 from supersplit.model.options import Options
 from supersplit.optimizers.interior_point.full import FullSteps
-from supersplit.optimizers.interior_point.method import InteriorPoint, least_step_costs
+from supersplit.optimizers.interior_point.method import (
+    InteriorPoint,
+    least_step_costs,
+    most_on_all_rows,
+)
 from supersplit.optimizers.interior_point.settings import SETTINGS as INTERIOR_POINT
 from supersplit.optimizers.libraries import base as libraries
 from supersplit.optimizers.multipliers import newton
@@ -50,7 +54,7 @@ class Forecast:
         """Whether `interior-point` would take them."""
         if not self.is_conic or self._working == math.inf:
             return False
-        far_cheaper = self._full > 2 * self._working + cost.MOMENT
+        far_cheaper = self._full > most_on_all_rows(self._working)
         return far_cheaper or not isinstance(self.interior_point.steps, FullSteps)
 
     @property

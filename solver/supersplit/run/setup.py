@@ -80,6 +80,8 @@ class Setup:
                 f"method: {stage.method!r} needs the exact transpose, which this operator says "
                 f"that it lacks; use one of {', '.join(TOLERANT)}, or auto with no schedule"
             )
+        if named:
+            return Recipe(stage.method, "it was asked for", [stage])
         return Recipe("schedule", "the steps were given", [stage])
 
     def algorithm(self, stage: int) -> Algorithm[Any]:

@@ -52,7 +52,8 @@ class Set(Term, ABC):
     with the method `project`. Its methods get flat float64 arrays, and must not change them.
     The others are optional: `is_convex` is true by default, `support` lets the set take part in
     bounds and certificates, `recession` in rays, and `conic` in the interior-point method, HiGHS
-    and Clarabel. `is_met` and `inset` make a count hold exactly.
+    and Clarabel. `curvature` gives exact Newton steps. `is_met` and `inset` make a count hold
+    exactly.
 
     Only a registered kind can be saved in a problem file or sent to a server. To add one, put the
     class in a module of `supersplit/sets/`, and decorate it with `SETS.register`.

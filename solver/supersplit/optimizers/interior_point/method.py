@@ -38,7 +38,7 @@ class InteriorPoint(Optimizer[Path]):
         self.model = model = replace(model, operator=entries.stored(model.operator))
         self.program = Program(model, elastic=not self.optimizes)
         self.steps: FullSteps | WorkingSteps
-        most = math.inf if all_rows else 2 * on_working_sets + cost.MOMENT
+        most = math.inf if all_rows else most_on_all_rows(on_working_sets)
         if self.full_cost(most) < math.inf:
             self.steps, self.step_cost = self.full, self.full.cost
         else:
@@ -136,6 +136,11 @@ def least_step_costs(model: Model, options: Options) -> tuple[float, float]:
         return math.inf, math.inf
     factors = options.preconditioner in ("auto", "cholesky")
     return full.least_step_cost(model), working.step_cost(model) if factors else math.inf
+
+
+def most_on_all_rows(on_working_sets: float) -> float:
+    """What a step on all rows may cost and still be preferred, since fewer of them are needed."""
+    return 2 * on_working_sets + cost.MOMENT
 
 
 OPTIMIZERS.add("interior-point", InteriorPoint)
