@@ -40,6 +40,24 @@ def test_pivoting_by_hand():
     assert pivoting.least(-H, np.zeros(2), np.array([-3.0, -1]), *box) is None
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_pivoting_on_a_bordered_factor_finds_the_nonnegative_fit(seed):
+    random = np.random.default_rng(seed)
+    B = random.normal(size=(400, 200))
+    wanted = B @ random.uniform(-0.1, 1, 200) + random.normal(size=400)
+    upper, box = np.asfortranarray(np.triu(B.T @ B)), (np.zeros(200), np.full(200, np.inf))
+    found = pivoting.least(upper, np.zeros(200), -B.T @ wanted, *box)
+    exact = nnls(B, wanted)[0]
+    assert np.linalg.norm(B @ (found - exact)) ** 2 <= 3e-3 * np.linalg.norm(B @ exact) ** 2
+
+    faces, free = pivoting._Faces(upper, np.ones(200)), np.arange(200) < 180
+    for _ in range(3):
+        own = B[:, free].T @ B[:, free] + np.eye(free.sum())
+        solved = faces.solve(free, wanted[:200])[free]
+        np.testing.assert_allclose(own @ solved, wanted[:200][free], atol=1e-9)
+        free[[random.integers(180), random.integers(180, 200)]] ^= True
+
+
 @pytest.mark.parametrize("form", [np.array, sp.csr_array])
 def test_a_gram_matrix_follows_its_weights_and_columns(form):
     operator, gram, weights = Matrix(form(beams(900, 800, 0.05))), Gram(), np.ones(900)

@@ -41,6 +41,8 @@ class Settings:
     """Of the median diagonal: the least that the damping is taken from."""
     exchanges: int = 12
     """Of block principal pivoting. By then about one column in a thousand is still changing."""
+    bordered: float = 0.1
+    """A factor is kept while at most this share of its columns has come or gone."""
     nearly: float = 0.003
     """They end sooner if more promise only this share of the gain."""
     softness: float = 0.03
