@@ -9,6 +9,8 @@ import os
 import subprocess
 import sys
 import time
+import timeit
+from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,6 +34,14 @@ def timed(problem, **options):
     began = time.perf_counter()
     result = ss.solve(problem, **options)
     return result, time.perf_counter() - began
+
+
+@cache
+def pair(folder):
+    """The seconds of one A x and one A' y by SciPy, in float64 on the body's rows."""
+    A = ss.load(folder / "feasible.toml").A[np.load(folder / "body.npy")].astype(np.float64)
+    x, y = np.ones(A.shape[1]), np.ones(A.shape[0])
+    return np.median(timeit.repeat(lambda: (A @ x, A.T @ y), number=1, repeat=7))
 
 
 def mark(passed):

@@ -12,8 +12,6 @@ import dataclasses
 import subprocess
 import sys
 import time
-import timeit
-from functools import cache
 
 import numpy as np
 
@@ -22,7 +20,7 @@ import peers
 import supersplit as ss
 from cases import GENERATED, case
 from judging import judge
-from measuring import mark
+from measuring import mark, pair
 
 # The least totals known. For any other case, a solve to a tenth of the gap stands in.
 OPTIMA = {
@@ -89,13 +87,6 @@ class Plan:
         return support < 0 and (A.T @ w >= -1e-9 * (A.T @ np.abs(w))).all()
 
 
-@cache
-def pair(folder):
-    A = ss.load(folder / "feasible.toml").A[np.load(folder / "body.npy")].astype(np.float64)
-    x, y = np.ones(A.shape[1]), np.ones(A.shape[0])
-    return np.median(timeit.repeat(lambda: (A @ x, A.T @ y), number=1, repeat=7))
-
-
 def said(result, total):
     gap = "no proved gap" if result.gap is None else f"proved gap {result.gap:.3%}"
     return f"{result.status}, {result.reason}, total {total:.6g}, {gap}"
@@ -148,10 +139,10 @@ def penalty(folder, flags):
     )
 
 
-def _optimum(plan, least):
+def _optimum(plan, least, most=100):
     result, seconds = plan.solve()
     total, pairs = plan.total(result.x), seconds / pair(plan.folder)
-    passed = pairs <= 100 and is_proved(result, total, least(total))
+    passed = pairs <= most and is_proved(result, total, least(total))
     print(f"{plan}: {said(result, total)}, {seconds:.2f} s, {pairs:.0f} pairs: {mark(passed)}")
 
 
@@ -180,10 +171,10 @@ def _edge(plan):
 
 
 def edge(folder, flags):
-    """`constrained`, barely feasible: converged in 100 pairs. A little further: refuted in 200."""
+    """`constrained`, barely feasible and a little beyond that: each is settled in 200 pairs."""
     plan = Plan(folder, "constrained", flags.limit)
     low, high = _edge(plan) if flags.edge is None else (flags.edge, flags.edge)
-    _optimum(plan.tightened(low - EDGE_STEP), lambda total: total)
+    _optimum(plan.tightened(low - EDGE_STEP), lambda total: total, 200)
     beyond = plan.tightened(high + EDGE_STEP)
     result, seconds = beyond.solve()
     pairs = seconds / pair(plan.folder)

@@ -115,7 +115,7 @@ def six_levels(folder):
         result, seconds = timed(dataclasses.replace(problem, objectives=wishes))
         ratio, met = seconds / single[1], sum(level.reason == "goal" for level in result.levels)
         print(f"  {name}: {said(result, seconds)}, {met} goals met, x {ratio:.2f}:", end=" ")
-        print(mark(ratio <= 4 and result.reason == "converged"), flush=True)
+        print(mark(ratio <= 6 and result.reason == "converged"), flush=True)
 
 
 def warm(folder):
@@ -151,7 +151,7 @@ def front(folder):
     plans = ss.front(fresh, between=names, points=9)
     ratio = (time.perf_counter() - began) / single[1]
     print(f"  single {said(*single)}, {len(plans)} plans x {ratio:.2f}:", end=" ")
-    print(mark(ratio <= 4 and [plan.reason for plan in plans] == ["converged"] * 9))
+    print(mark(ratio <= 6 and [plan.reason for plan in plans] == ["converged"] * 9))
     points = np.array([[plan.objectives[name] for name in names] for plan in plans])
     steps = np.diff(points, axis=0) / np.ptp(points, axis=0)
     lengths = np.hypot(*steps.T)

@@ -1,21 +1,19 @@
 """The plans that clinics ask for, with default options: robust plans, protocols and spot weights.
 
 Each figure is a ratio to another solve, or to a pair of products, in the same run. The section
-`pyradplan` needs the extra of that name. With --cpu the clock is CPU time, for a busy machine.
+`pyradplan` needs the extra of that name.
 """
 
 import argparse
-import time
 from dataclasses import replace
+from time import perf_counter as clock
 
 import numpy as np
 import scipy.sparse as sp
 
 import supersplit as ss
 from cases import clinic
-from measuring import GENERATED, mark, warm_up
-
-clock = time.perf_counter
+from measuring import GENERATED, mark, pair, warm_up
 
 
 def solved(label, problem, **options):
@@ -65,20 +63,26 @@ def robust(folder):
     print(f"  settled in {seconds / unit:.1f} times the expected plan's time: {mark(settled)}")
 
 
-def protocol(folder):
-    """Dose-volume bounds, against exempting the worst voxels and solving again by hand."""
-    problem = clinic.plans(folder)["protocol"]
-    rows = sp.csr_array(problem.A[np.load(folder / "body.npy")], dtype=np.float64)
-    pairs = []
-    for _ in range(5):
-        began = clock()
-        rows.T @ (rows @ np.ones(rows.shape[1]))
-        pairs.append(clock() - began)
-    result, seconds = solved("protocol", problem)
-    print(f"  {seconds / min(pairs):.0f} pairs: {mark(seconds <= 150 * min(pairs))}", flush=True)
+def plans(folder):
+    """Convex plans with EUD, quadratic and TV terms; and last a protocol, also done by hand."""
+    for name, problem in clinic.plans(folder).items():
+        result, seconds = solved(name, problem)
+        pairs, settled = seconds / pair(folder), name == "protocol" or is_proved(result)
+        print(f"    {pairs:.0f} pairs: {mark(settled and pairs <= 150)}", flush=True)
     ratio = result.total / clinic.by_rounds(problem).total
     passed = result.status == "feasible" and ratio <= 1.01
     print(f"  {ratio:.4f} times the total by hand: {mark(passed)}")
+
+
+def beamlets(folder):
+    """With beamlets of 3 mm, against the same case with 5 mm. Each case has its own pair."""
+    for name in ("penalty", "constrained"):
+        pairs = []
+        for case in (folder, folder.with_name(f"{folder.name}-3mm")):
+            result, seconds = solved(f"{case.name} {name}", loaded(case / f"{name}.toml"))
+            pairs.append(seconds / pair(case))
+        passed = is_proved(result) and pairs[1] <= 2 * pairs[0]
+        print(f"    {pairs[1]:.0f} pairs against {pairs[0]:.0f}: {mark(passed)}", flush=True)
 
 
 def spots(folder):
@@ -140,7 +144,8 @@ def pyradplan(_):
 
 SECTIONS = {
     "robust": (robust, "tg119-robust"),
-    "protocol": (protocol, "neck-photon"),
+    "plans": (plans, "neck-photon"),
+    "beamlets": (beamlets, "neck-photon"),
     "spots": (spots, "neck-proton"),
     "front": (front, "neck-photon"),
     "pyradplan": (pyradplan, ""),
@@ -150,9 +155,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="+", choices=SECTIONS)
     parser.add_argument("--case", help="another folder among the generated cases")
-    parser.add_argument("--cpu", action="store_true")
     arguments = parser.parse_args()
-    clock = time.process_time if arguments.cpu else clock
     warm_up()
     for name in arguments.sections:
         section, case = SECTIONS[name]

@@ -250,7 +250,7 @@ class Start:
         elif findings.best is None and (iterate.claim == "infeasible" or gave_up):
             provisional = self.setup.stages[self.ledger.stage].phase == "optimality"
             judge.examine_conflict(findings, iterate.x, self._duals(algorithm), provisional)
-        elif (algorithm.optimizes and not self._is_rough) and (
+        elif algorithm.optimizes and (
             iterate.finished or iterate.claim == "bound" or (iterate.claim and point)
         ):
             point = point or judge.examine(findings, iterate.x)
