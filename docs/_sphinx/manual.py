@@ -6,7 +6,6 @@ import re
 
 from docutils import nodes
 from docutils.parsers.rst import Parser
-from sphinx.addnodes import pending_xref
 from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
 from sphinx.util.docutils import SphinxDirective
@@ -34,14 +33,6 @@ def add_navigation(app: Sphinx, page: str, source: list[str]) -> None:
         caption = section.partition("\n")[0]
         entries = "".join(f"{text} <{path}>\n" for text, path in _FIRST_CELL_LINK.findall(section))
         source[0] += f"\n```{{toctree}}\n:caption: {caption}\n:hidden:\n\n{entries}```\n"
-
-
-def unlink_folders(app: Sphinx, tree: nodes.document) -> None:
-    """A link to a folder works in the repository, but the site has no page for it."""
-    here = app.env.doc2path(app.env.docname).parent
-    for link in list(tree.findall(pending_xref)):
-        if link["reftype"] == "myst" and (here / link["reftarget"]).is_dir():
-            link.replace_self(link.children)
 
 
 def join_dashes(app: Sphinx, tree: nodes.document, page: str) -> None:
@@ -107,7 +98,6 @@ def setup(app: Sphinx) -> dict[str, bool]:
     app.add_directive("names", Names)
     app.add_directive("server-help", ServerHelp)
     app.connect("source-read", add_navigation)
-    app.connect("doctree-read", unlink_folders)
     app.connect("env-check-consistency", require_every_name)
     app.connect("doctree-resolved", join_dashes)
     app.connect("doctree-resolved", link_names)
