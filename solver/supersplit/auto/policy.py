@@ -31,6 +31,7 @@ _HOPEFUL_STEPS = 500  # of PDHG, by which it has usually met the sets if they ca
 _LAST_RESORT = 1000 * cost.MOMENT  # what a second exact method may cost, if the first was cheaper
 _Y_WEIGHT = 30.0  # under a schedule: of y, against the squared norm of a usual column
 
+_FINISH = Stage("newton", steps=_OPENING_STEPS, nearer=_OPENED, halving=_HALVING)
 _ADMM = Stage("admm", when="feasible")
 
 
@@ -119,7 +120,8 @@ def _cone_program(costs: Forecast, warm: bool) -> list[Stage]:
             pays=lambda: costs.interior_point.full_cost(_LAST_RESORT / 10) < math.inf,
         )
         opening = [search, *searches, *_opening(costs, with_newton=True)]
-        return [*[exact] * warm, *opening, exact, all_rows, last_search, _ADMM]
+        first = replace(_FINISH, steps=_NEWTON_STEPS) if _newton_finishes(costs) else exact
+        return [*[first] * warm, *opening, exact, all_rows, last_search, _ADMM]
     # A feasible point, in case a limit comes, is worth as much as one step.
     search = replace(search, steps=min(costs.interior_point.step_cost / costs.step, _SEARCH_STEPS))
     exactly = [*_library(costs, True), exact, *searches, *_library(costs, False)]
@@ -129,22 +131,24 @@ def _cone_program(costs: Forecast, warm: bool) -> list[Stage]:
     return [search, *[cheap] * bool(cheap.steps > worth), *exactly, last_search, _ADMM]
 
 
+def _newton_finishes(costs: Forecast) -> bool:
+    """It does with curved objectives that have no kinks, unless the bounds are very tight."""
+    objectives = [placed for placed in costs.model.objectives if placed.term.weight]
+    curved = any(p.term.smooth and not p.term.is_linear for p in objectives)
+    plain = all(p.term.smooth or is_kink_on_x(p) for p in objectives)
+    return curved and plain and costs.newton < math.inf
+
+
 def _opening(costs: Forecast, with_newton: bool) -> list[Stage]:
     """Find the active rows and columns cheaply, and a feasible point near them for a limit.
 
-    With curved objectives, Newton steps usually finish the solve, unless the bounds are tight.
-    With linear ones they pay only where there are too many columns to choose among.
+    Newton steps that cannot finish still pay where there are too many columns to choose among.
     """
-    objectives = [placed for placed in costs.model.objectives if placed.term.weight]
-    curved = any(p.term.smooth and not p.term.is_linear for p in objectives)
-    kinked = any(not (p.term.smooth or is_kink_on_x(p)) for p in objectives)
     stages = [Stage("lbfgs", steps=_OPENING_STEPS)]
-    if with_newton and costs.newton < math.inf:
-        if curved and not kinked:
-            finish = Stage("newton", steps=_OPENING_STEPS, nearer=_OPENED, halving=_HALVING)
-            stages = [Stage("lbfgs", steps=2 * _FIRST_STEPS), finish]
-        elif costs.model.x.size > newton.SETTINGS.crowded:
-            stages.append(Stage("newton", steps=_NEWTON_STEPS, nearer=_OPENED))
+    if with_newton and _newton_finishes(costs):
+        stages = [Stage("lbfgs", steps=2 * _FIRST_STEPS), _FINISH]
+    elif with_newton and costs.newton < math.inf and costs.model.x.size > newton.SETTINGS.crowded:
+        stages.append(Stage("newton", steps=_NEWTON_STEPS, nearer=_OPENED))
     return [*stages, Stage("lbfgs", "feasibility", _OPENING_STEPS)]
 
 

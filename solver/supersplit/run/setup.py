@@ -21,6 +21,10 @@ T = TypeVar("T")
 class Rough(Options):
     """For a solve that only leads to another. It ends, `stalled`, on its method's word."""
 
+    @classmethod
+    def of(cls, options: Options) -> "Rough":
+        return cls(**vars(options))
+
 
 class Setup:
     """Whatever takes a product is made at its first use, so that a start's limits cover it.

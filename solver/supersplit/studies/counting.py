@@ -53,7 +53,7 @@ class Counting:
 
     def __init__(self, series: Series, convex: WorstCase, model: Model, options: Options) -> None:
         self._series, self._convex, self._model, self._options = series, convex, model, options
-        self._rough = Rough(**vars(options) | {"gap": max(options.gap, _ROUGH_GAP)})
+        self._rough = Rough.of(replace(options, gap=max(options.gap, _ROUGH_GAP)))
         self._brief = replace(self._rough, max_iterations=_RANKING_STEPS)
         self._tolerance = options.tolerance or 0.0
         counted = [placed for placed in model.sets() if is_counted(placed)]

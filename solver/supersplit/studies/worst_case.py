@@ -26,6 +26,7 @@ from supersplit.model.start import WarmStart
 from supersplit.objectives.base import Objective
 from supersplit.objectives.soft_maximum import SoftMaximum
 from supersplit.run.driver import Outcome
+from supersplit.run.setup import Rough
 from supersplit.studies.expansion import Maximum
 from supersplit.studies.mixtures import Mixtures, Weights, normalised
 from supersplit.studies.terms import weighted
@@ -128,19 +129,18 @@ class WorstCase:
             )
             return list(map(np.array, each))
 
+        settled = outcome.run.reason == "converged"
         for share in _SOFTNESSES:
             worst = abs(self.total(model, outcome.run.objectives))
             left = sum(own.max() - w @ own for own, w in zip(sums(), weights, strict=True))
-            if (
-                left <= (1 - _GAP_SHARE) * options.gap * worst and outcome.run.reason == "converged"
-            ) or not worst:
+            if (settled and left <= (1 - _GAP_SHARE) * options.gap * worst) or not worst:
                 break
             softness = [share * (np.abs(own).max() or worst) for own in sums()]
             soft = (_soft(model, *own) for own in zip(self.maxima, weights, softness, strict=True))
             smoothed = replace(others, objectives=(*others.objectives, *soft))
             start = WarmStart(outcome.x, outcome.multipliers, {})
-            outcome = self._solve(smoothed, start, _loosened(options, 3 * share))
-            if outcome.run.reason != "converged":
+            outcome = self._solve(smoothed, start, Rough.of(_loosened(options, 3 * share)))
+            if not (settled := outcome.run.reason in ("converged", "stalled")):
                 break
             parts = zip(weights, sums(), softness, strict=True)
             weights = [normalised(np.log(w) + own / mu) for w, own, mu in parts]
