@@ -12,8 +12,9 @@ from supersplit.auto.forecast import Forecast
 from supersplit.auto.stage import Recipe, Stage
 from supersplit.linalg import cost
 from supersplit.methods.base import optimizes
-from supersplit.model.model import Model
+from supersplit.model.model import Model, Placed
 from supersplit.model.options import Options
+from supersplit.objectives.base import Objective
 from supersplit.optimizers.interior_point.method import InteriorPoint
 from supersplit.optimizers.interior_point.settings import SETTINGS as INTERIOR_POINT
 from supersplit.optimizers.multipliers import continuation, newton
@@ -62,7 +63,7 @@ def recipe(model: Model, options: Options, warm: bool = False) -> Recipe:
         return Recipe("cone program", "an exact solve is quick", _cone_program(costs, warm))
 
     objectives = [placed for placed in model.objectives if placed.term.weight]
-    kinked = [p for p in objectives if not (p.term.smooth or is_kink_on_x(p))]
+    kinked = _kinked(model)
     filtered = not operator.stored and operator.y_inverse is not None
     splits = model.is_convex and options.preconditioner in ("auto", "filter")
     if has_only_a_box(model) and not kinked and not (splits and options.preconditioner == "filter"):
@@ -131,12 +132,16 @@ def _cone_program(costs: Forecast, warm: bool) -> list[Stage]:
     return [search, *[cheap] * bool(cheap.steps > worth), *exactly, last_search, _ADMM]
 
 
+def _kinked(model: Model) -> list[Placed[Objective]]:
+    """The objectives whose kinks the method of multipliers must smooth."""
+    return [p for p in model.objectives if p.term.weight and not (p.term.smooth or is_kink_on_x(p))]
+
+
 def _newton_finishes(costs: Forecast) -> bool:
     """It does with curved objectives that have no kinks, unless the bounds are very tight."""
-    objectives = [placed for placed in costs.model.objectives if placed.term.weight]
-    curved = any(p.term.smooth and not p.term.is_linear for p in objectives)
-    plain = all(p.term.smooth or is_kink_on_x(p) for p in objectives)
-    return curved and plain and costs.newton < math.inf
+    terms = [placed.term for placed in costs.model.objectives if placed.term.weight]
+    curved = any(term.smooth and not term.is_linear for term in terms)
+    return curved and not _kinked(costs.model) and costs.newton < math.inf
 
 
 def _opening(costs: Forecast, with_newton: bool) -> list[Stage]:
@@ -145,9 +150,10 @@ def _opening(costs: Forecast, with_newton: bool) -> list[Stage]:
     Newton steps that cannot finish still pay where there are too many columns to choose among.
     """
     stages = [Stage("lbfgs", steps=_OPENING_STEPS)]
+    most = INTERIOR_POINT.most_columns if _kinked(costs.model) else newton.SETTINGS.crowded
     if with_newton and _newton_finishes(costs):
         stages = [Stage("lbfgs", steps=2 * _FIRST_STEPS), _FINISH]
-    elif with_newton and costs.newton < math.inf and costs.model.x.size > newton.SETTINGS.crowded:
+    elif with_newton and costs.newton < math.inf and costs.model.x.size > most:
         stages.append(Stage("newton", steps=_NEWTON_STEPS, nearer=_OPENED))
     return [*stages, Stage("lbfgs", "feasibility", _OPENING_STEPS)]
 

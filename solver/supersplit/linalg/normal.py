@@ -72,7 +72,9 @@ class Normal:
 
         self._unit = max(H_y.diagonal().max(initial=0), H_x.diagonal().min(initial=np.inf)) or 1.0
         precision = np.float64 if precise else dense.precision_for(*self._part.shape)
-        known.follow(operator, columns, np.bincount(self._rows, inner, m), precision, _LAG)
+        on_y = np.zeros(m)
+        on_y[self._rows] = inner
+        known.follow(operator, columns, on_y, precision, _LAG)
         gram = known.upper * float(known.unit / self._unit)
         if coupling is not None:
             spread = sp.eye_array(m, format="csr")[self._rows]

@@ -21,6 +21,9 @@ from supersplit.operators.foreign import parts
 from supersplit.operators.matrix import Matrix
 from supersplit.presolve.scale import STAND_IN
 from supersplit.sets.ball import Ball
+from supersplit.sets.dose_volume import DoseVolumeBound
+from supersplit.sets.eud import EUDBound
+from supersplit.sets.linear import MeanBound
 from supersplit.verdict.rounding import BALANCE
 
 _SHARE = 1e-5  # of the usual bound: under a thousandth of a Gy, and within first-order reach
@@ -139,6 +142,13 @@ def _sizes(space: Space) -> _Sizes:
     signed = [space.lower[space.lower > -NO_BOUND], -space.upper[space.upper < NO_BOUND]]
     for placed in space.others:
         signed.append(np.abs(placed.term.project(np.zeros(placed.region.size))))
+        match placed.term:  # limits on a statistic of the entries, in their unit
+            case (
+                DoseVolumeBound(at_most=float(), dose=limit)
+                | MeanBound(upper=float(limit))
+                | EUDBound(upper=float(limit))
+            ):
+                signed.append(np.full(placed.region.size * (0 < limit < NO_BOUND), -limit))
     bounds = np.concatenate(signed)
     demands, limits = bounds[bounds > 0], -bounds[bounds < 0]
     limits = limits[limits < max(STAND_IN, _SPREAD * _usual(demands))]

@@ -8,6 +8,7 @@ import numpy as np
 from supersplit.core.errors import BreakdownError
 from supersplit.core.fields import Array
 from supersplit.linalg import cost, entries
+from supersplit.linalg.dense import gram_costs
 from supersplit.linalg.kkt import CG_STEPS, Accuracy, Augmented
 from supersplit.model.duals import Duals
 from supersplit.model.model import Model
@@ -43,9 +44,14 @@ def _passes(model: Model) -> float:
 
 
 def least_step_cost(model: Model) -> float:
-    """From counts alone."""
-    count = entries.count(model.operator)
-    return _passes(model) + min(cost.least_gram(count, model.operator.shape), 2 * CG_STEPS * count)
+    """From counts alone. Where many rows of the usual length couple all columns, it is dense."""
+    (m, n), count = model.operator.shape, entries.count(model.operator)
+    factor, steps = cost.least_gram(count, (m, n)), CG_STEPS
+    if entries.overlap(model.operator) and (lengths := model.operator.row_lengths()) is not None:
+        lengths = lengths[lengths > 0]
+        if lengths.size > n and lengths.size * np.median(lengths) ** 2 >= n**2:
+            factor, steps = min(gram_costs(lengths, n)) + cost.cholesky(n), _HARDER * steps
+    return _passes(model) + min(factor, 2 * steps * count)
 
 
 class FullSteps:

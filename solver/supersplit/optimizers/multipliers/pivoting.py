@@ -50,7 +50,7 @@ class _Faces:
             return None
         u = np.zeros(free.size)
         u[base], u[added] = divide((half - border @ own).astype(upper.dtype)), own[: added.size]
-        return unit * u
+        return float(unit) * u
 
 
 def _block(upper: Dense, rows: IndexArray, columns: IndexArray) -> Dense:
@@ -60,7 +60,8 @@ def _block(upper: Dense, rows: IndexArray, columns: IndexArray) -> Dense:
 
 
 def _divide(factor: Dense, sides: Dense, trans: int = 0) -> Dense:
-    return solve_triangular(factor, sides, trans, check_finite=False)
+    divided: Dense = solve_triangular(factor, sides, trans, check_finite=False)
+    return divided
 
 
 def least(upper: Dense, shift: Array, slope: Array, low: Array, high: Array) -> Array | None:
