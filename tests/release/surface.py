@@ -89,7 +89,7 @@ def surface():
 
 def documented(checkout):
     """The surface, less the members of classes that neither the docs nor the examples name."""
-    pages = [*checkout.glob("docs/*.md"), *checkout.glob("examples/**/*.py")]
+    pages = [*checkout.glob("docs/**/*.md"), *checkout.glob("examples/**/*.py")]
     words = set(re.findall(r"(?<=[`.])\w+", " ".join(page.read_text() for page in pages)))
     found = surface()
     members = {name: name.split(":")[-1].partition(".")[2] for name in found["calls"]}

@@ -32,6 +32,18 @@ def test_it_is_a_share_of_the_bounds_that_matter(lower, upper, expected):
     assert tolerance([ss.Box(lower, upper, on="y")], method="cq") == expected
 
 
+@pytest.mark.parametrize(
+    "limit",
+    [
+        ss.MeanBound(upper=20, on="y"),
+        ss.EUDBound(8, upper=20, on="y"),
+        ss.DoseVolumeBound(20, at_most=0.4, on="y"),
+    ],
+)
+def test_a_limit_on_a_statistic_counts_like_one_on_each_entry(limit):
+    assert tolerance([limit], method="cq") == 2e-4
+
+
 def test_bounds_on_x_stand_in_for_none_or_for_round_off():
     on_x = ss.Box(0, 400, on="x")
     assert tolerance([on_x]) == tolerance([on_x, ss.Box(1e-16, on="y")]) == 4e-3
