@@ -90,7 +90,9 @@ def surface():
 def documented(checkout):
     """The surface, less the members of classes that neither the docs nor the examples name."""
     pages = [*checkout.glob("docs/**/*.md"), *checkout.glob("examples/**/*.py")]
-    words = set(re.findall(r"(?<=[`.])\w+", " ".join(page.read_text() for page in pages)))
+    text = "\n".join(page.read_text() for page in pages)
+    listed = " ".join(re.findall(r"^[A-Z]\w+: ([a-z_ ]+)$", text, re.MULTILINE))  # in the reference
+    words = {*re.findall(r"(?<=[`.])\w+", text), *listed.split()}
     found = surface()
     members = {name: name.split(":")[-1].partition(".")[2] for name in found["calls"]}
     found["calls"] = {k: v for k, v in found["calls"].items() if members[k] in {"", *words}}
