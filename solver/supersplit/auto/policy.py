@@ -70,8 +70,10 @@ def recipe(model: Model, options: Options, warm: bool = False) -> Recipe:
         return Recipe("smooth", "the only constraint is a box on x", _smooth(costs, warm))
     if splits and (filtered or any(not p.term.smooth for p in objectives)):
         on_x = any(p.region.space == "x" for p in kinked)
-        factors = bounds_rows(model) and costs.can_factorise and not on_x
-        if not (factors or (model.operator.stored and costs.on_working_sets)):
+        bounded = bounds_rows(model) and costs.can_factorise
+        # A kink can keep more columns off their bounds than a working set holds.
+        few = operator.stored and model.x.size <= INTERIOR_POINT.most_columns
+        if not ((bounded and not on_x) or ((bounded or few) and costs.on_working_sets)):
             why = "A has a filter" if filtered else "an objective has kinks"
             return Recipe("splitting", why, _splitting(costs))
     if costs.is_conic:
@@ -184,8 +186,9 @@ def _splitting(costs: Forecast) -> list[Stage]:
         for stage in _opening(costs, with_newton=True)
     ]
     exact = replace(_interior_point(costs), pays=lambda: costs.is_conic)
+    resumed = Stage("pdhg", when="feasible", pays=lambda: costs.on_working_sets)  # they overflowed
     first, again = replace(pdhg, unmet=_HOPEFUL_STEPS), replace(pdhg, when="just feasible")
-    return [first, *searches, again, *opening, exact, _ADMM]
+    return [first, *searches, again, *opening, exact, resumed, _ADMM]
 
 
 def _multipliers(costs: Forecast, smooth: bool) -> list[Stage]:

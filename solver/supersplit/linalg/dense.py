@@ -1,5 +1,6 @@
 """Dense Gram matrices and their factors, on our own threads; see `core.blas`."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from supersplit.operators.matrix import Matrix
 
 Dense = NDArray[Any]
 
-_SLAB = 2**24  # entries made dense at a time
+_SLAB = 2**24  # entries made dense, or multiplied out, between two looks at the limits
 _BLOCK = 256  # wide enough for BLAS to run at speed, narrow enough to keep all threads busy
 _SHIFT = 4  # units of rounding, times the diagonal: what keeps a factor positive
 
@@ -72,7 +73,11 @@ def gram(matrix: Any, weights: Values) -> Array:
     total, used = np.zeros((size, size), order="F"), np.flatnonzero(lengths)
     if not dense and np.less(*gram_costs(lengths, size)):
         entries.matrix.sort_indices()
-        _add_rows(*entries.arrays, weights, total.T)  # type: ignore[call-arg]
+        data, columns, starts = entries.arrays
+        slabs = np.cumsum(np.square(lengths, dtype=np.float64)) // _SLAB
+        for first, last in pairwise([0, *np.flatnonzero(np.diff(slabs)) + 1, rows]):
+            spend()
+            _add_rows(data, columns, starts[first:], weights[first:last], total.T)
         return total
     for slab in np.array_split(used, 1 + used.size * size // _SLAB):
         if dense and matrix.flags.f_contiguous:  # a transpose, which BLAS takes as it lies
