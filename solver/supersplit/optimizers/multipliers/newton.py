@@ -47,7 +47,8 @@ def is_within_reach(model: Model) -> bool:
 def solve_cost(model: Model) -> float:
     """Ten steps, each with a few factors in single precision, and three Gram matrices in all."""
     m, n = model.operator.shape
-    columns = min(n, SETTINGS.sample if model.x.one_sided.any() else SETTINGS.most_columns)
+    thins = model.x.one_sided.any() and entries.overlap(model.operator)
+    columns = min(n, SETTINGS.sample if thins else SETTINGS.most_columns)
     gram = cost.FLOP / 2 * min(m, 5 * columns) * columns**2
     return 3 * gram + 10 * (
         2 * cost.cholesky(columns) + 4 * cost.product(model.operator) + 100 * cost.CALL
