@@ -30,6 +30,7 @@ class PrimalDual(State):
     `norm` is the largest eigenvalue of A T A' + S that has been seen in the metric. `records` are
     the least residual and proximity, each with the step at which it was last halved. `size` is |x|
     at the start, or when a ray was last offered. `epoch_total` is the total an epoch ago.
+    `claimed_residual` is the least with which optimality has been claimed.
     """
 
     x: Variable
@@ -49,6 +50,7 @@ class PrimalDual(State):
     size: float = 0.0
     records: list[list[float]] = field(default_factory=lambda: [[math.inf, 0], [math.inf, 0]])
     claimed_at: int = 0
+    claimed_residual: float = math.inf
     claim: Claim | None = None
     finished: bool = False
 
@@ -162,9 +164,7 @@ class Pdhg(Optimizer[PrimalDual]):
 
     def _end_epoch(self, state: PrimalDual) -> None:
         x, y, samples = state.x, state.y, steps.sample(self.metric, state.x, state.y)
-        total, feasible = self._total(state), state.proximity <= self.tolerance
-        if feasible and abs(total - state.epoch_total) < SETTINGS.margin * self.options.gap * total:
-            # Only the duals are still wanting, and their residual falls faster with long steps.
+        if self._lacks_only_balance(state):  # the dual residual falls faster with long steps
             for own in (*x.segments, *y.segments):
                 own.step *= 2
         elif state.samples and self.optimizes:  # else the duals tend to 0, and have no secant
@@ -178,10 +178,26 @@ class Pdhg(Optimizer[PrimalDual]):
             scales = x.segments[0].step * self.metric.scales(state.grams)
             steps.adapt_y(y, samples[1], state.samples[1], np.outer(scales, shifts))
         state.samples, state.epoch_ends = [*samples], steps.next_epoch(state.steps)
-        state.epoch_total = total
+        state.epoch_total = self._total(state)
         state.norm *= SETTINGS.forgetting
         for own in (*x.segments, *y.segments):
             own.prices *= SETTINGS.forgetting
+
+    def _lacks_only_balance(self, state: PrimalDual) -> bool:
+        """Whether the total has settled, and the duals would prove it if they balanced.
+
+        Their bound would then fall short by the height of the terms on y, at A x, above their
+        tangents at the proposal for y. Long steps lower that height only slowly.
+        """
+        model, y, total = self.model, state.y, self._total(state)
+        allowed = self.options.gap * total
+        if state.proximity > self.tolerance or abs(total - state.epoch_total) >= allowed:
+            return False
+        if self.on_x.residual(state.x) < SETTINGS.balanced * allowed:
+            return False
+        rise = model.total(state.values) - model.total(model.values(state.x.proposal, y.proposal))
+        height = rise - float(self.on_y.subgradient(y) @ (state.image - y.proposal))
+        return height < (1 - SETTINGS.margin) * allowed
 
     def _total(self, state: PrimalDual) -> float:
         """Its size; 0 outside the objectives' domain, or if they are left out."""
@@ -208,8 +224,11 @@ class Pdhg(Optimizer[PrimalDual]):
         near = residual <= allowed
         if state.isometry is not None and at == state.epoch_ends:  # errors count by their squares
             near |= (total - state.epoch_total) ** 2 <= allowed * total
-        if feasible and near and at > (1 + SETTINGS.claim_share) * state.claimed_at:
+        better = residual < SETTINGS.claim_gain * state.claimed_residual
+        pause = SETTINGS.claim_share if better else SETTINGS.idle_claim_share
+        if feasible and near and at > (1 + pause) * state.claimed_at:
             state.claim, state.claimed_at = "optimal", at
+            state.claimed_residual = min(state.claimed_residual, residual or math.inf)
             state.finished |= 0 < residual + self.on_y.residual(state.y) <= SETTINGS.rest * allowed
         elif at == state.epoch_ends or state.finished:
             if self.optimizes and (size := _length(x.proposal)) > SETTINGS.growth * state.size:

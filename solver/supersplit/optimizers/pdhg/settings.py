@@ -58,7 +58,14 @@ class Settings:
     or `first_margin` of the total, which is halved every `epoch` steps."""
 
     claim_share: float = 0.04
-    """Of the steps so far: the pause between two claims, each of which costs products."""
+    idle_claim_share: float = 0.12
+    claim_gain: float = 0.6
+    """Of the steps so far: the pause between two claims, each of which costs products. It is the
+    longer one unless the residual has fallen to `claim_gain` of that of all earlier claims."""
+
+    balanced: float = 0.05
+    """Of the gap. The judge's estimate weighs the dual residual up to about 16 times, so one this
+    small is no longer worth longer steps."""
 
     rest: float = 3e-3
     """Of the gap. With residuals this small, more steps would not persuade the judge."""
