@@ -9,12 +9,12 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from supersplit.core.fields import Array, IndexArray, Values
-from supersplit.operators.base import Operator, Part
+from supersplit.operators.base import Derived, Operator, Part
 from supersplit.operators.matrix import Matrix
 
 
 @dataclass(frozen=True, eq=False)
-class Bordered(Part):
+class Bordered(Derived, Part):
     """(x, t) -> `pick` A x + `border` (x, t), where A is `whole`.
 
     Each row of `pick` takes one row of A, or none. Where it takes one, `border` has no entry in x.
@@ -31,14 +31,6 @@ class Bordered(Part):
     @property
     def stored(self) -> bool:  # type: ignore[override]
         return self.whole.stored
-
-    @property
-    def precision(self) -> float:
-        return self.whole.precision
-
-    @property
-    def exact_adjoint(self) -> bool:
-        return self.whole.exact_adjoint
 
     @property
     def _n(self) -> int:
