@@ -154,9 +154,16 @@ class CheckpointFolder:
         if self._stale:
             self._stale = False
             remove(self._folder)
-        if outcome and not checkpoint and self._options.starts == 1 and not self._resume:
+        saved: dict[str, Any] = {
+            "checkpoint": np.frombuffer(checkpoint or b"", np.uint8),
+            "outcome": outcome,
+        }
+        if outcome and outcome.run.reason in OPEN_ENDS:  # it may go on from its last checkpoint
+            with suppress(InputError):
+                if (path := self._folder / f"{start}.npz").exists() and (last := self._read(path)):
+                    saved["checkpoint"] = last["checkpoint"]
+        if not (np.size(saved["checkpoint"]) or self._options.starts > 1 or self._resume):
             return  # the result follows at once
-        saved = {"checkpoint": np.frombuffer(checkpoint or b"", np.uint8), "outcome": outcome}
         part = f".start-{start}.{uuid.uuid4().hex}.part"
         try:
             self._folder.mkdir(parents=True, exist_ok=True)

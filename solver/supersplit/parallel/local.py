@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 
 from supersplit.core import state
 from supersplit.parallel.batch import Batch
-from supersplit.parallel.checkpoints import OPEN_ENDS, CheckpointFolder
+from supersplit.parallel.checkpoints import CheckpointFolder
 from supersplit.parallel.messages import Assignment, Pieces, Timing
 from supersplit.parallel.parcel import Parcel
 from supersplit.parallel.signals import Interrupt
@@ -90,15 +90,15 @@ class LocalBatch(Batch):
             raise
 
     def save_checkpoint(self, start: int, checkpoint: bytes) -> None:
+        """For a start on a worker, which may be lost."""
         self.checkpoints[start] = checkpoint
         if self.folder:
             self.folder.save(start, checkpoint)
 
     def save_outcome(self, start: int, outcome: Outcome) -> None:
-        self.outcomes[start], checkpoint = outcome, self.checkpoints.pop(start, None)
+        self.outcomes[start] = outcome
+        self.checkpoints.pop(start, None)
         if outcome.run.reason == "cancelled":
             self.stop()
         elif self.folder:
-            self.folder.save(
-                start, checkpoint if outcome.run.reason in OPEN_ENDS else None, outcome
-            )
+            self.folder.save(start, None, outcome)

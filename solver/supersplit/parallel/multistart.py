@@ -70,7 +70,7 @@ def _run_here(batch: LocalBatch) -> None:
     with limit_threads(cores()) if "SUPERSPLIT_THREADS" in os.environ else nullcontext():
         while batch.waiting:
             start = batch.take()
-            save = partial(batch.save_checkpoint, start) if batch.folder else None
+            save = partial(batch.folder.save, start) if batch.folder else None
             steering = Steering(batch.timing, control, batch.callback and batch.call_back, save)
             try:
                 outcome = steering.run(batch.solver, start, batch.checkpoints.get(start))
