@@ -18,7 +18,7 @@ from service.site_operators import problem_that_fails_in
 from supersplit.core.cores import cores
 from supersplit.model.options import Options
 from supersplit.parallel import cluster, execution, local, remote
-from supersplit.parallel.messages import Timing
+from supersplit.parallel.messages import Control, Timing
 from supersplit.parallel.parcel import Parcel
 from supersplit.parallel.pool import Worker
 from supersplit.run.solver import Solver
@@ -119,6 +119,13 @@ def test_a_failing_callback_leaves_the_workers_idle(client):
     slow = LinearOperator(A.shape, lambda x: time.sleep(0.01) or A @ x, A.T.dot)
     with pytest.raises(ZeroDivisionError):
         ss.solve(planted(slow), starts=4, scheduler=client, callback=lambda _: 1 / 0, **ENDLESS)
+    assert eventually(lambda: not any(client.run(lambda: len(execution.executions)).values()))
+
+
+def test_a_worker_forgets_a_start_whose_task_never_came(client):
+    ss.solve(planted(), starts=2, scheduler=client, **QUICK)
+    reports = client.run(execution.exchange, "never sent", Control(1, False, False), 0.0)
+    assert not any(report.begun for report in reports.values())
     assert eventually(lambda: not any(client.run(lambda: len(execution.executions)).values()))
 
 

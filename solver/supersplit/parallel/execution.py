@@ -13,6 +13,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
+from weakref import WeakSet
 
 from supersplit.parallel.cluster import worker_threads
 from supersplit.parallel.messages import PIECE_BYTES, Assignment, Control, Registration, Report
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 _LEASE_SECONDS = 120.0  # a start that nobody has asked about for this long is an orphan
 _RELEASE_SECONDS = 0.05
+_SWEEP_SECONDS = 2.0
 _TOKEN = uuid.uuid4().hex
 
 
@@ -119,8 +121,26 @@ executions: dict[str, Execution] = {}
 """By task. One is made by its task or by the first exchange, whichever comes first."""
 
 
+_workers: "WeakSet[Any]" = WeakSet()
+
+
+def _execution(key: str, loop: asyncio.AbstractEventLoop, control: Control) -> Execution:
+    """It is dropped once dask has no such task, since a scheduler may leave at any moment."""
+
+    def sweep() -> None:
+        if not any(key in worker.state.tasks for worker in _workers):
+            executions.pop(key, None)
+        elif key in executions:
+            loop.call_later(_SWEEP_SECONDS, sweep)
+
+    made = Execution(loop, control)
+    if (execution := executions.setdefault(key, made)) is made:
+        loop.call_soon_threadsafe(loop.call_later, _SWEEP_SECONDS, sweep)
+    return execution
+
+
 async def exchange(key: str, control: Control, seconds: float) -> Report:
-    execution = executions.setdefault(key, Execution(asyncio.get_running_loop(), control))
+    execution = _execution(key, asyncio.get_running_loop(), control)
     report = await execution.exchange(control, seconds)
     if report.ended and report.size <= PIECE_BYTES:
         executions.pop(key, None)
@@ -143,10 +163,7 @@ def supersplit_start(token: str, control: Control, assignment: Assignment, data:
         return task is None or bool(task.state == "cancelled")
 
     if token == _TOKEN:
-        execution = executions.setdefault(key, Execution(worker.loop.asyncio_loop, control))
-        execution.run(assignment, data, released)
-        if released():
-            executions.pop(key, None)
+        _execution(key, worker.loop.asyncio_loop, control).run(assignment, data, released)
 
 
 async def supersplit_call(
@@ -160,6 +177,7 @@ async def supersplit_call(
 
 
 def supersplit_register(dask_worker: Any) -> Registration:
+    _workers.add(dask_worker)
     logging.getLogger("distributed.worker").addFilter(_is_not_routine)
     threads = worker_threads(dask_worker.state.nthreads)
     return Registration(_TOKEN, os.getpid(), threads, dask_worker.local_directory)
