@@ -96,7 +96,9 @@ class Newton(MethodOfMultipliers):
         gradient, hessian = merit.gradient(x, y), Hessian(merit, x, y, trust.probe)
         space, kinks = merit.orthant(x, gradient)
         gradient += kinks
-        columns = self._columns(trust, space, x, gradient)
+        feasible = work.model.proximity(x, y) <= self.tolerance
+        share = SETTINGS.outside if feasible else SETTINGS.outside_before
+        columns = self._columns(trust, space, x, gradient, share)
         cheap = np.count_nonzero(hessian.on_y) * columns.size**2 <= SETTINGS.cheap
         precision = np.float64 if cheap else np.float32
         trust.gram.follow(operator, columns, hessian.on_y, precision, SETTINGS.changed)
@@ -133,8 +135,10 @@ class Newton(MethodOfMultipliers):
         if alike and merit.is_defined(x, y):
             state.x, state.y = x, y
 
-    def _columns(self, trust: Trust, space: Space, x: Array, gradient: Array) -> IndexArray:
-        """Those that are off their bounds or should be. New ones join once they matter."""
+    def _columns(
+        self, trust: Trust, space: Space, x: Array, gradient: Array, share: float
+    ) -> IndexArray:
+        """Those that are off their bounds or should be. New ones join at this `share`."""
         inside = (space.lower < x) & (x < space.upper)
         if (room := SETTINGS.most_columns - (count := int(inside.sum()))) < 0:
             raise BreakdownError("Too many unknowns are off their bounds for a dense factor.")
@@ -143,7 +147,7 @@ class Newton(MethodOfMultipliers):
         wishes = np.where(movable & (gains > 0), gains**2, 0.0)
         known = np.isin(np.arange(x.size), trust.gram.columns)
         felt = gains[inside] @ gains[inside] + wishes[known].sum()
-        if known[inside].all() and wishes[~known].sum() <= SETTINGS.outside * felt:
+        if known[inside].all() and wishes[~known].sum() <= share * felt:
             movable &= known
         entering = max(SETTINGS.entering - count, int(SETTINGS.growth * count))
         chosen = inside | _sample(wishes * movable, min(entering, room))[0]

@@ -21,6 +21,8 @@ class Settings:
     """This share of further columns is taken in, so that the Gram matrix lasts for more steps."""
     outside: float = 0.01
     """The columns that it lacks join once they have this share of the squared gradient."""
+    outside_before: float = 0.1
+    """The same at an infeasible point. No proof waits for them, and each joining reads all rows."""
 
     first_probe: float = 0.02
     """Of the usual size of the entries: the difference by which curvature is first measured.
