@@ -29,7 +29,7 @@ _HALVING = 5  # Newton steps for each halving of the proximity: slower, and an i
 _OPENED = 0.05  # by then the multipliers have their size, and few interior-point steps are left
 _PATIENT_STEPS = 2000  # of L-BFGS under constraints, after which splitting does better
 _HOPEFUL_STEPS = 500  # of PDHG, by which it has usually met the sets if they can be met
-_PDHG_AHEAD = 3  # its total creeps at first even where it soon converges, so that foretells little
+_TRANSIENT = 60  # steps of PDHG, in which its total creeps even where it soon converges
 _LAST_RESORT = 1000 * cost.MOMENT  # what a second exact method may cost, if the first was cheaper
 _Y_WEIGHT = 30.0  # under a schedule: of y, against the squared norm of a usual column
 
@@ -180,10 +180,7 @@ def _smooth(costs: Forecast, warm: bool) -> list[Stage]:
 
 
 def _splitting(costs: Forecast) -> list[Stage]:
-    def outbid(steps: float) -> bool:
-        return costs.exact_within(steps * costs.step)
-
-    pdhg = Stage("pdhg", fewest=_FIRST_STEPS, ahead=_PDHG_AHEAD, outbid=outbid)
+    pdhg = Stage("pdhg", fewest=_TRANSIENT, outbid=lambda n: costs.exact_within(n * costs.step))
     searches = [Stage("lbfgs", "feasibility", _SEARCH_STEPS, "infeasible"), *_searches(costs)]
     opening = [
         replace(stage, pays=lambda: costs.on_working_sets)

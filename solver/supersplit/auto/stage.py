@@ -9,6 +9,7 @@ from supersplit.methods.base import Optimizer
 from supersplit.model.options import Options
 
 _CREEPING = (0.01, 0.75)  # the shares of the total that it lost in the last quarter of the steps
+_AHEAD = 10  # times the steps so far: what a method is then foretold to take
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,6 @@ class Stage:
         halving: but it goes on while that share has halved once in every so many steps.
         outbid: whether a later stage is foretold to cost no more than so many steps of this one.
             It is asked after the `fewest`.
-        ahead: times its steps so far is what it is foretold to take, while its total creeps.
         pays: whether to run it at all. It is asked when its turn comes, as that may take work.
         build: makes the method, if not by its name alone.
     """
@@ -39,7 +39,6 @@ class Stage:
     nearer: float = 0.0
     halving: float = 0.0
     fewest: int = 0
-    ahead: float = 10.0
     outbid: Callable[[float], bool] | None = None
     pays: Callable[[], bool] = lambda: True
     build: Callable[[], Optimizer[Any]] | None = None
@@ -64,7 +63,7 @@ class Stage:
             return False
         before, now = totals[3 * len(totals) // 4 - 1], totals[-1]
         share = (before - now) / (max(abs(before), abs(now)) or 1.0)
-        return self.outbid(steps * (self.ahead if _CREEPING[0] < share < _CREEPING[1] else 1))
+        return self.outbid(steps * (_AHEAD if _CREEPING[0] < share < _CREEPING[1] else 1))
 
 
 @dataclass(frozen=True)
